@@ -1,0 +1,1 @@
+"""The invariants that ship with veriproxy. Each uses the public API alone."""

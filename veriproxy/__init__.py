@@ -1,0 +1,1 @@
+"""Verifies each OpenFlow rule change before the switch sees it."""

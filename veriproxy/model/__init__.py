@@ -1,0 +1,1 @@
+"""The vocabulary: fields, matches, actions, rules, topologies and changes."""

@@ -1,0 +1,1 @@
+"""Applies changes to the model, runs invariants on what they affect, and gives verdicts."""
