@@ -5,7 +5,32 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "base/set.h"
+
+/* It lives as long as the process. One store serves every engine, so that their sets can be compared; the GIL
+ * guards it. */
+struct vp_module {
+    struct vp_sets sets;
+    PyTypeObject *set_type, *engine_type, *walk_type;
+};
+
+/* For an instance of a type that vp_add_type made. */
+static inline struct vp_module *vp_module_of(PyObject *self)
+{
+    return PyType_GetModuleState(Py_TYPE(self));
+}
+
+int vp_add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **type);
+void vp_free_object(PyObject *self);
+
+/* Raises MemoryError if an operation on the way to `set` failed. */
+PyObject *vp_wrap_set(struct vp_module *state, vp_set set);
+bool vp_unwrap_set(struct vp_module *state, PyObject *object, vp_set *set);
+PyObject *vp_wrap_cube(const struct vp_cube *cube);
+int vp_unwrap_cube(PyObject *object, void *cube); /* a converter for "O&" */
+
 /* Each adds its names to the module, and returns -1 with an exception set if it fails. */
 int vp_bind_tables(PyObject *module);
+int vp_bind_set(PyObject *module);
 
 #endif

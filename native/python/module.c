@@ -1,16 +1,35 @@
 /* The extension module veriproxy._native. */
 #include "python/binding.h"
 
+int vp_add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **type)
+{
+    *type = (PyTypeObject *)PyType_FromModuleAndSpec(module, spec, NULL);
+    return *type ? PyModule_AddType(module, *type) : -1;
+}
+
+void vp_free_object(PyObject *self)
+{
+    PyTypeObject *type = Py_TYPE(self);
+    type->tp_free(self);
+    Py_DECREF(type);
+}
+
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT,
     .m_name = "veriproxy._native",
     .m_doc = "The engine and the wire decoder. Private: use the veriproxy package.",
+    .m_size = sizeof(struct vp_module),
 };
 
 PyMODINIT_FUNC PyInit__native(void)
 {
+    int (*const binders[])(PyObject *) = {
+        vp_bind_tables,
+        vp_bind_set,
+    };
     PyObject *module = PyModule_Create(&definition);
-    if (module && vp_bind_tables(module) < 0)
-        Py_CLEAR(module);
+    for (size_t i = 0; module && i < Py_ARRAY_LENGTH(binders); i++)
+        if (binders[i](module) < 0)
+            Py_CLEAR(module);
     return module;
 }
