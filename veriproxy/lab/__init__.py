@@ -1,0 +1,1 @@
+"""A private Open vSwitch network, for the demo, tests and benchmarks."""
