@@ -1,0 +1,89 @@
+# `make demo` and `make test` work on a fresh machine. docs/development.md describes every target.
+
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := -m pip install --quiet --disable-pip-version-check
+SETUP := $(BIN)/python setup.py --quiet
+WARNINGS := -Wall -Wextra -Werror
+
+# The folders are listed too, so that removing a file counts as a change.
+C_SOURCES := setup.py $(wildcard native/*/ native/*/*.c native/*/*.h native/*/*.def)
+
+SANITIZED := build/sanitize/lib
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
+SANITIZED_TESTS ?= $(wildcard tests/model tests/verify tests/openflow)
+
+.PHONY: build demo test dev faucet lint format pytest sanitize clean packages-build packages-demo packages-test
+.NOTPARALLEL:
+
+build: .venv/.installed .venv/.built
+
+demo: packages-demo build
+	@$(BIN)/veriproxy demo
+
+test: packages-test lint pytest sanitize
+
+dev: .venv/.dev build
+
+faucet: .venv-faucet/.installed
+
+lint: dev build/warnings/.clean
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+format: dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+pytest: packages-test dev faucet
+	$(BIN)/pytest $(TESTS)
+
+# A second copy of the package, ahead of the first on the path. tests/sanitized.py checks that it is the one
+# in use. Leak detection is off because the interpreter never frees some of its own memory.
+sanitize: dev build/sanitize/.built
+	rm -rf $(SANITIZED)
+	$(SETUP) build_py --build-lib $(SANITIZED)
+	cp build/sanitize/veriproxy/_native.*.so $(SANITIZED)/veriproxy/
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
+	PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(SANITIZED)" \
+	$(BIN)/pytest -o pythonpath="$(SANITIZED) ." -p tests.sanitized --capture=sys $(SANITIZED_TESTS)
+
+clean:
+	rm -rf .venv .venv-faucet build dist *.egg-info veriproxy/*.so .*_cache .hypothesis
+
+packages-build packages-demo packages-test:
+	@sh scripts/system-packages $(@:packages-%=%) "$(PYTHON)"
+
+.venv/.installed: pyproject.toml setup.py | packages-build
+	@echo "Creating .venv and building veriproxy in it."
+	test -x $(BIN)/pip || "$(PYTHON)" -m venv .venv
+	$(BIN)/python $(PIP) "setuptools>=68" --editable .
+	@touch $@ .venv/.built
+
+# The install above compiles the extension and touches this file, so only later edits come here.
+.venv/.built: $(C_SOURCES) | .venv/.installed
+	$(SETUP) build_ext --inplace --force
+	@touch $@
+
+.venv/.dev: .venv/.installed
+	$(BIN)/python $(PIP) --editable ".[dev]"
+	@touch $@
+
+# Faucet pins an older os-ken, so it can't share our environment.
+.venv-faucet/.installed: | packages-build
+	"$(PYTHON)" -m venv .venv-faucet
+	.venv-faucet/bin/python $(PIP) "faucet~=1.10.0"
+	@touch $@
+
+build/warnings/.clean: $(C_SOURCES) Makefile | .venv/.installed
+	CFLAGS="-O2 $(WARNINGS)" $(SETUP) build_ext --force --build-lib $(@D) --build-temp $(@D)/objects
+	@touch $@
+
+# Python's own flags turn assertions off and make signed overflow defined, which would hide both.
+build/sanitize/.built: $(C_SOURCES) Makefile | .venv/.installed
+	CC=gcc CFLAGS="-O1 -g -fno-omit-frame-pointer -fno-wrapv -UNDEBUG $(SANITIZERS) $(WARNINGS)" \
+	LDFLAGS="$(SANITIZERS)" $(SETUP) build_ext --force --build-lib $(@D) --build-temp $(@D)/objects
+	@touch $@
