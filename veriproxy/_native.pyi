@@ -31,3 +31,32 @@ class Set:
         """The set with the bits of the cube's mask left open."""
     def split(self) -> tuple[int, Set, Set] | None:
         """The first bit that matters, and the set given 0 and given 1 there. None if no bit matters."""
+
+class Undecodable(ValueError):
+    """A message that every switch must reject, or that the model can't hold. Its text is the cause."""
+
+@final
+class Decoder:
+    """Turns one connection's OpenFlow messages into records."""
+
+    def __new__(cls, switch_id: int) -> Decoder: ...
+    def decode(self, message: bytes | bytearray | memoryview, /) -> bytes | None:
+        """The records of a message that changes forwarding or reports it, and None for any other.
+
+        A flow-removed message is a DELETE_STRICT with its cookie as the filter, whatever its reason. A reply
+        that lists rules or groups is an add for each. The messages inside a bundle are not looked at.
+        """
+    def relay(
+        self, engine: object, buffer: bytes | bytearray | memoryview, start: int, stop_types: int, /
+    ) -> int:
+        """Passes a controller's frames from `start`, and commits their changes while those are quiet.
+
+        Returns the offset of the first frame that is incomplete, malformed, undecodable or not quiet, or
+        whose type has its bit in `stop_types`. That frame hasn't touched the model.
+        """
+    @property
+    def passed(self) -> int:
+        """How many changes relay() has committed."""
+
+def skip_frames(buffer: bytes | bytearray | memoryview, start: int, stop_types: int, /) -> int:
+    """The offset of the first frame from `start` that is incomplete, malformed or of one of `stop_types`."""

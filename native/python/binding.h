@@ -12,6 +12,8 @@
 struct vp_module {
     struct vp_sets sets;
     PyTypeObject *set_type, *engine_type, *walk_type;
+    PyTypeObject *decoder_type;
+    PyObject *undecodable;
 };
 
 /* For an instance of a type that vp_add_type made. */
@@ -32,5 +34,6 @@ int vp_unwrap_cube(PyObject *object, void *cube); /* a converter for "O&" */
 /* Each adds its names to the module, and returns -1 with an exception set if it fails. */
 int vp_bind_tables(PyObject *module);
 int vp_bind_set(PyObject *module);
+int vp_bind_wire(PyObject *module);
 
 #endif

@@ -26,6 +26,7 @@ PyMODINIT_FUNC PyInit__native(void)
     int (*const binders[])(PyObject *) = {
         vp_bind_tables,
         vp_bind_set,
+        vp_bind_wire,
     };
     PyObject *module = PyModule_Create(&definition);
     for (size_t i = 0; module && i < Py_ARRAY_LENGTH(binders); i++)

@@ -1,0 +1,127 @@
+/* Decoder, Undecodable and skip_frames. */
+#include "python/binding.h"
+
+#include "wire/relay.h"
+
+typedef struct {
+    PyObject_HEAD
+    struct vp_decoder decoder;
+    uint64_t passed;
+} Decoder;
+
+static PyObject *decoder_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
+{
+    char *names[] = {"switch_id", NULL};
+    long long switch_id;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "L:Decoder", names, &switch_id))
+        return NULL;
+    if (switch_id < 0 || switch_id > UINT32_MAX)
+        return PyErr_Format(PyExc_ValueError, "%lld is not a switch's id", switch_id);
+    Decoder *self = (Decoder *)type->tp_alloc(type, 0);
+    if (self)
+        vp_decoder_init(&self->decoder, (uint32_t)switch_id);
+    return (PyObject *)self;
+}
+
+static void decoder_dealloc(PyObject *self)
+{
+    vp_decoder_destroy(&((Decoder *)self)->decoder);
+    vp_free_object(self);
+}
+
+static PyObject *decoder_decode(PyObject *self, PyObject *message)
+{
+    struct vp_decoder *decoder = &((Decoder *)self)->decoder;
+    Py_buffer view;
+    if (PyObject_GetBuffer(message, &view, PyBUF_SIMPLE) < 0)
+        return NULL;
+    enum vp_decoded outcome = vp_decode(decoder, view.buf, (size_t)view.len);
+    PyBuffer_Release(&view);
+    if (outcome == VP_DECODED_NOTHING)
+        Py_RETURN_NONE;
+    if (outcome == VP_DECODER_NO_MEMORY)
+        return PyErr_NoMemory();
+    if (outcome == VP_UNDECODABLE)
+        return PyErr_Format(vp_module_of(self)->undecodable, "%s", decoder->cause);
+    return PyBytes_FromStringAndSize((const char *)decoder->records, (Py_ssize_t)decoder->size);
+}
+
+static PyObject *decoder_passed(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyLong_FromUnsignedLongLong(((Decoder *)self)->passed);
+}
+
+/* The arguments (buffer, start, stop_types). The caller releases the view. */
+struct frames {
+    Py_buffer view;
+    const uint8_t *at;
+    size_t start, size;
+    uint64_t stop_types;
+};
+
+static bool unwrap_frames(PyObject *const *args, struct frames *frames)
+{
+    frames->start = PyLong_AsSize_t(args[1]);
+    if (PyErr_Occurred())
+        return false;
+    frames->stop_types = PyLong_AsUnsignedLongLongMask(args[2]);
+    if (PyErr_Occurred() || PyObject_GetBuffer(args[0], &frames->view, PyBUF_SIMPLE) < 0)
+        return false;
+    if (frames->start > (size_t)frames->view.len) {
+        PyBuffer_Release(&frames->view);
+        PyErr_SetString(PyExc_ValueError, "start is past the end of the buffer");
+        return false;
+    }
+    frames->at = (const uint8_t *)frames->view.buf + frames->start;
+    frames->size = (size_t)frames->view.len - frames->start;
+    return true;
+}
+
+static PyObject *skip_frames(PyObject *Py_UNUSED(module), PyObject *const *args, Py_ssize_t count)
+{
+    struct frames frames;
+    if (count != 3)
+        return PyErr_Format(PyExc_TypeError, "skip_frames() takes 3 arguments");
+    if (!unwrap_frames(args, &frames))
+        return NULL;
+    size_t done = vp_skip_frames(frames.at, frames.size, frames.stop_types);
+    PyBuffer_Release(&frames.view);
+    return PyLong_FromSize_t(frames.start + done);
+}
+
+static PyMethodDef decoder_methods[] = {
+    {"decode", decoder_decode, METH_O, NULL},
+    {0},
+};
+
+static PyGetSetDef decoder_properties[] = {{.name = "passed", .get = decoder_passed}, {0}};
+
+static PyType_Slot decoder_slots[] = {
+    {Py_tp_new, decoder_new},
+    {Py_tp_dealloc, decoder_dealloc},
+    {Py_tp_methods, decoder_methods},
+    {Py_tp_getset, decoder_properties},
+    {0},
+};
+
+static PyType_Spec decoder_spec = {
+    .name = "veriproxy._native.Decoder",
+    .basicsize = sizeof(Decoder),
+    .flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_IMMUTABLETYPE,
+    .slots = decoder_slots,
+};
+
+static PyMethodDef functions[] = {
+    {"skip_frames", (PyCFunction)(void (*)(void))skip_frames, METH_FASTCALL, NULL},
+    {0},
+};
+
+int vp_bind_wire(PyObject *module)
+{
+    struct vp_module *state = PyModule_GetState(module);
+    state->undecodable = PyErr_NewException("veriproxy._native.Undecodable", PyExc_ValueError, NULL);
+    bool failed = PyModule_AddObjectRef(module, "Undecodable", state->undecodable) < 0 ||
+                  vp_add_type(module, &decoder_spec, &state->decoder_type) < 0 ||
+                  PyModule_AddFunctions(module, functions) < 0;
+    return failed ? -1 : 0;
+}
