@@ -1,0 +1,129 @@
+"""Changes to and from the flat records of native/model/change.h, the only form that the engine takes."""
+
+import struct
+from collections.abc import Callable, Iterator
+
+from veriproxy import _native
+from veriproxy.model.change import (
+    Change,
+    Command,
+    FlowMod,
+    GroupMod,
+    Knowledge,
+    KnowledgeChange,
+    LinkChange,
+    Miss,
+    MissChange,
+    PortChange,
+)
+from veriproxy.model.match import Match
+from veriproxy.model.rule import Group, GroupType, Rule
+from veriproxy.model.slots import SLOT_SIZE, pack_actions, pack_buckets, unpack_actions, unpack_buckets
+from veriproxy.model.topology import Link, LinkKind, Port, PortFlag
+
+_HEAD = struct.Struct("=IBBHHHIIIHHHxxQQ")  # struct vp_change
+_TERM = struct.Struct("=QQQ")  # struct vp_term
+_WORD = (1 << 64) - 1
+
+# The rest of enum vp_command.
+_SET_PORT, _LINK_ADD, _LINK_DELETE, _SET_MISS, _SET_KNOWLEDGE = range(len(Command), len(Command) + 5)
+
+
+def pack(change: Change, switch_id: Callable[[str], int]) -> bytes:
+    """The record of a change. `switch_id` numbers the switches."""
+    switch = switch_id(change.switch)
+    match change:
+        case FlowMod(_, command, rule, cookie_mask, out_port, out_group):
+            terms, slots = _pack_terms(rule.match), pack_actions(rule.actions)
+            head = _HEAD.pack(
+                *(switch, command, rule.table, rule.priority, rule.flags),
+                *(len(terms) // _TERM.size, len(slots) // SLOT_SIZE, out_port, out_group),
+                *(rule.idle_timeout, rule.hard_timeout, rule.importance, rule.cookie, cookie_mask),
+            )
+            return head + terms + slots
+        case GroupMod(_, command, group, bucket_id):
+            slots = pack_buckets(group.buckets)
+            return _record(switch, command, table=group.type, port=bucket_id, group=group.id, slots=slots)
+        case PortChange(port, flags, mask):
+            return _record(switch, _SET_PORT, port=port.number, cookie=flags & mask, cookie_mask=mask)
+        case LinkChange(Link(source, target, kind), present):
+            code, peer = _LINK_ADD if present else _LINK_DELETE, switch_id(target.switch)
+            return _record(switch, code, table=kind, port=source.number, group=peer, cookie=target.number)
+        case MissChange(_, miss, table):
+            return _record(switch, _SET_MISS, table=table, flags=miss)
+        case KnowledgeChange(_, knowledge):
+            return _record(switch, _SET_KNOWLEDGE, flags=knowledge)
+
+
+def _record(
+    switch: int,
+    command: int,
+    *,
+    table: int = 0,
+    flags: int = 0,
+    port: int = 0,
+    group: int = 0,
+    cookie: int = 0,
+    cookie_mask: int = 0,
+    slots: bytes = b"",
+) -> bytes:
+    count = len(slots) // SLOT_SIZE
+    return (
+        _HEAD.pack(switch, command, table, 0, flags, 0, count, port, group, 0, 0, 0, cookie, cookie_mask)
+        + slots
+    )
+
+
+def _pack_terms(match: Match) -> bytes:
+    terms, left = b"", match.mask
+    while left:
+        shift = (left.bit_length() - 1) & ~63
+        mask = left >> shift
+        terms += _TERM.pack(_native.WORDS - 1 - shift // 64, match.value >> shift & _WORD, mask)
+        left ^= mask << shift
+    return terms
+
+
+def _unpack_terms(terms: bytes) -> Match:
+    value = mask = 0
+    for word, word_value, word_mask in _TERM.iter_unpack(terms):
+        shift = (_native.WORDS - 1 - word) * 64
+        value |= word_value << shift
+        mask |= word_mask << shift
+    return Match(value, mask)
+
+
+def unpack(records: bytes, switch_name: Callable[[int], str]) -> Iterator[Change]:
+    """The changes in records that lie end to end. `switch_name` names the switches."""
+    end = 0
+    while end < len(records):
+        head = _HEAD.unpack_from(records, end)
+        number, command, table, priority, flags, term_count, slot_count, port, group = head[:9]
+        idle_timeout, hard_timeout, importance, cookie, cookie_mask = head[9:]
+        terms_at = end + _HEAD.size
+        slots_at = terms_at + term_count * _TERM.size
+        end = slots_at + slot_count * SLOT_SIZE
+        if end > len(records):
+            raise ValueError("a record is cut short")
+        switch, slots = switch_name(number), bytes(records[slots_at:end])
+        if command < Command.GROUP_ADD:
+            match, actions = _unpack_terms(records[terms_at:slots_at]), unpack_actions(slots)
+            rule = Rule(
+                match, actions, priority, table, cookie, idle_timeout, hard_timeout, flags, importance
+            )
+            yield FlowMod(switch, Command(command), rule, cookie_mask, port, group)
+        elif command < _SET_PORT:
+            yield GroupMod(
+                switch, Command(command), Group(group, GroupType(table), unpack_buckets(slots)), port
+            )
+        elif command == _SET_PORT:
+            yield PortChange(Port(switch, port), PortFlag(cookie), PortFlag(cookie_mask))
+        elif command in (_LINK_ADD, _LINK_DELETE):
+            link = Link(Port(switch, port), Port(switch_name(group), cookie), LinkKind(table))
+            yield LinkChange(link, command == _LINK_ADD)
+        elif command == _SET_MISS:
+            yield MissChange(switch, Miss(flags), table)
+        elif command == _SET_KNOWLEDGE:
+            yield KnowledgeChange(switch, Knowledge(flags))
+        else:
+            raise ValueError(f"a record has the unknown command {command}")
