@@ -1,0 +1,154 @@
+"""veriproxy.yaml: what each key means, and what an error says."""
+
+from pathlib import Path
+
+import pytest
+
+from veriproxy.errors import InputError
+from veriproxy.formats.config import Address, Channel, Config, load_config, parse_address
+from veriproxy.model.change import Miss
+from veriproxy.model.topology import Host, Link, LinkKind, Port
+from veriproxy.verify.policy import Policy, Response
+
+FULL = """\
+channels:
+  - listen: tcp:127.0.0.1:7000
+    controller: tcp:[::1]:7001
+events: out/events.jsonl
+switches: {s1: 1, s2: 2, s3: 0x3}
+links:
+  - [s1:2, s2:2]
+  - {ports: [s2:3, s3:LOCAL], one_way: true, kind: tunnel}
+hosts:
+  h1: {at: s1:1, ip: 10.0.0.1, mac: 00:00:00:00:00:01}
+  h2: s2:1
+plugins: [my_checks.py]
+invariants:
+  - {check: loop, action: block, block_uncertain: true}
+  - name: short
+    check: short_paths
+    limit: 3
+settle: 0.25
+vlan_limit: 2
+table_miss: {s2: controller}
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def load(text):
+    Path("veriproxy.yaml").write_text(text)
+    return load_config(None)
+
+
+def test_every_key_reaches_the_config():
+    Path("etc").mkdir()
+    Path("etc/my_checks.py").touch()
+    Path("etc/net.yaml").write_text(FULL)
+    config = load_config(Path("etc/net.yaml"))
+    assert config.channels == (Channel(Address("127.0.0.1", 7000), Address("::1", 7001)),)
+    assert (config.events, config.plugins) == (Path("etc/out/events.jsonl"), (Path("etc/my_checks.py"),))
+    assert config.topology.switches == {"s1": 1, "s2": 2, "s3": 3}
+    assert config.topology.links == (
+        Link(Port("s1", 2), Port("s2", 2)),
+        Link(Port("s2", 2), Port("s1", 2)),
+        Link(Port("s2", 3), Port("s3", 0xFFFFFFFE), LinkKind.TUNNEL),
+    )
+    assert config.topology.hosts == (
+        Host("h1", Port("s1", 1), "10.0.0.1", "00:00:00:00:00:01"),
+        Host("h2", Port("s2", 1)),
+    )
+    assert config.policies == (
+        Policy("loop", action=Response.BLOCK, block_uncertain=True),
+        Policy("short_paths", "short", options={"limit": 3}),
+    )
+    assert config.policies[1].places["limit"] == "etc/net.yaml:17: invariants[1].limit"
+    assert config.policies[1].places[""] == "etc/net.yaml:15: invariants[1]"
+    assert (config.settle, config.topology.vlan_limit) == (0.25, 2)
+    assert (config.table_miss, config.table_miss_of) == (Miss.DROP, {"s2": Miss.CONTROLLER})
+
+
+def test_no_file_an_empty_file_and_empty_keys_give_the_defaults():
+    assert load_config(None) == load("") == load("# nothing\nlinks:\ninvariants:\n") == Config()
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [
+        ("10", 10),
+        ("0x10", 16),
+        ("0000000000000010", 16),
+        ('"0000000000000010"', 16),
+        ("00000000000001e5", 0x1E5),
+        ("1000000000000010", 0x1000000000000010),
+        ("00:00:00:00:00:00:00:1a", 26),
+        ("18446744073709551615", 2**64 - 1),
+    ],
+)
+def test_sixteen_digits_are_a_hexadecimal_datapath_id(text, number):
+    assert load(f"switches:\n  s1: {text}\n").topology.switches == {"s1": number}
+
+
+def test_links_declare_their_switches_where_none_are_listed():
+    assert load("links: [[a:1, b:1]]").topology.switches == {"a": None, "b": None}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\nlnks: []", '2: lnks: unknown key (did you mean "links"?)'),
+        ("hosts:\n  h1: {att: s1:1}", '2: hosts.h1.att: unknown key (did you mean "at"?)'),
+        ("invariants:\n  - {action: block}", '2: invariants[0]: the key "check" is missing'),
+        ("switches: {sw1: 1}\nlinks:\n- [sw1:1, sw11:2]", '3: links[0]: no switch is named "sw11" (did you'),
+        ("links:\n- [s1:1]", "2: links[0]: a link has two ports"),
+        ("links:\n- [s1, s2]", '2: links[0]: "s1" is not a port'),
+        ("links:\n- [s1:0, s2:1]", "2: links[0]: port numbers run from 1"),
+        ("links:\n- [s1:eth0, s2:1]", '2: links[0]: "eth0" is not a port number'),
+        ("links: [[s1:1, s2:1]]\nhosts: {h: s1:1}", "2: hosts.h.at: s1:1 is linked to s2:1"),
+        ("hosts: {h: {at: s1:1, ip: 10.0.0.256}}", '1: hosts.h.ip: "10.0.0.256" is not an IP address'),
+        ("hosts: {s1: s1:1}", "1: hosts.s1: a switch has this name too"),
+        ("switches: {a: 1, b: 0x1}", "1: switches.b: a has the datapath id 0000000000000001 too"),
+        ("switches: {a: 000000000000010}", '1: switches.a: "000000000000010" is not a datapath id'),
+        ("switches: {../a: 1}", '1: switches.../a: "../a" can\'t name a switch'),
+        ("switches:\n  a: 1\n  a: 2", '3: the key "a" is given twice'),
+        ("invariants: [{check: loop, action: hold}]", "1: invariants[0].action: this version can't hold"),
+        ("invariants: [{check: loop, action: blok}]", "1: invariants[0].action: expected alarm or block"),
+        ("channels: [{listen: ssl:127.0.0.1:1}]", '1: channels[0].listen: "ssl:127.0.0.1:1": this version'),
+        ("channels: [{listen: tcp:127.0.0.1:6653}]", "1: channels[0].controller: tcp:127.0.0.1:6653 is wh"),
+        ("plugins: [gone.py]", "1: plugins[0]: there is no file gone.py"),
+        ("settle: soon", '1: settle: expected a number, not "soon"'),
+        ("vlan_limit: 3", "1: vlan_limit: expected at most 2, not 3"),
+        ("table_miss: flood", "1: table_miss: expected drop, controller or continue"),
+        ("- a", "1: expected a mapping (key: value), not a list"),
+        ("links:\n\t- x", "2: not valid YAML: indent with spaces"),
+        ("events: 2024-13-45", " not valid YAML: month must be"),
+        ("links: &a [*a]", " it holds over 500,000 values"),
+        pytest.param("links:\n" + "- " * 5000, " its lists and mappings are nested", id="deep"),
+    ],
+)
+def test_an_error_names_the_line_the_key_and_the_cause(text, message):
+    with pytest.raises(InputError) as error:
+        load(text)
+    assert str(error.value).startswith("veriproxy.yaml:" + message)
+
+
+def test_keys_that_this_version_does_not_act_on_are_accepted_with_a_warning(caplog):
+    assert load("http: 127.0.0.1:9653\naudit: {tables: 60}") == load("http: off") == Config()
+    assert caplog.messages == [
+        "veriproxy.yaml:1: http: this version doesn't act on this key",
+        "veriproxy.yaml:2: audit: this version doesn't act on this key",
+    ]
+
+
+@pytest.mark.parametrize("text", ["tcp:127.0.0.1:6633", "tcp:[::1]:1", "tcp:controller:6653"])
+def test_an_address_prints_as_it_was_written(text):
+    assert str(parse_address(text)) == text
+
+
+@pytest.mark.parametrize("text", ["6633", "tcp:6633", "tcp:1.2.3:1", "tcp:1.2.3.4:65536", "tcp:a..b:1"])
+def test_a_bad_address_is_refused(text):
+    with pytest.raises(InputError, match="is not"):
+        parse_address(text)

@@ -1,0 +1,1 @@
+"""Files to and from the model: the configuration, flow dumps, snapshots and traces."""

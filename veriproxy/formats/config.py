@@ -1,0 +1,316 @@
+"""Reads veriproxy.yaml into a Config."""
+
+import ipaddress
+import logging
+import os
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import Enum
+from pathlib import Path
+from typing import TypeVar
+
+from veriproxy.errors import InputError, suggest
+from veriproxy.formats import schema
+from veriproxy.formats.document import Document
+from veriproxy.formats.ports import PortLookup, port_number, split_port
+from veriproxy.formats.text import excerpt
+from veriproxy.model.change import Miss
+from veriproxy.model.topology import Host, Link, LinkKind, Port, Topology
+from veriproxy.verify.policy import DEFAULT_POLICIES, Policy, Response
+
+CONFIG_NAME = "veriproxy.yaml"
+OPENFLOW_PORT = 6653
+
+_log = logging.getLogger(__name__)
+_Choice = TypeVar("_Choice", bound=Enum)
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    """One end of a TCP connection."""
+
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"tcp:[{self.host}]:{self.port}" if ":" in self.host else f"tcp:{self.host}:{self.port}"
+
+
+DEFAULT_LISTEN = Address("127.0.0.1", 6633)
+DEFAULT_CONTROLLER = Address("127.0.0.1", OPENFLOW_PORT)
+
+
+def parse_address(text: str) -> Address:
+    """Reads tcp:IP:PORT. The IP may be a host name, or IPv6 in brackets; the port defaults to 6653."""
+    if text.strip().lower().startswith(("ssl:", "pssl:")):
+        raise InputError(f"{excerpt(text)}: this version has no TLS, so an address starts with tcp:")
+    found = re.fullmatch(r"(?ai)tcp:(?:\[([\w:.%]+)\]|([\w.-]{1,253}))(?::(\d{1,9}))?", text.strip())
+    if not found:
+        raise InputError(f"{excerpt(text)} is not an address: write tcp:IP:PORT, as in tcp:127.0.0.1:6653")
+    host, port = found[1] or found[2], int(found[3] or OPENFLOW_PORT)
+    if found[1] or re.fullmatch(r"[\d.]+", host):
+        _ip_address(host)
+    elif not all(0 < len(label) < 64 for label in host.removesuffix(".").split(".")):
+        raise InputError(f"{excerpt(host)} is not a host name")
+    if port > 65535:
+        raise InputError(f"{port} is not a TCP port: the highest is 65535")
+    return Address(host, port)
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """Where switches connect, and the controller that they are passed on to."""
+
+    listen: Address = DEFAULT_LISTEN
+    controller: Address = DEFAULT_CONTROLLER
+
+
+@dataclass(frozen=True, slots=True)
+class Config:
+    """A configuration that has been checked, but for the invariants' options."""
+
+    channels: tuple[Channel, ...] = (Channel(),)
+    events: Path | None = None
+    topology: Topology = field(default_factory=Topology)
+    policies: tuple[Policy, ...] = DEFAULT_POLICIES
+    plugins: tuple[Path, ...] = ()
+    settle: float = schema.DEFAULT_SETTLE  # seconds
+    # For snapshots and traces. A live switch's table miss follows from its OpenFlow version.
+    table_miss: Miss = Miss.DROP
+    table_miss_of: Mapping[str, Miss] = field(default_factory=dict)  # the switches that differ
+
+
+def load_config(
+    path: Path | None, *, switches: Collection[str] = (), ports: PortLookup | None = None
+) -> Config:
+    """Reads `path`; for None, ./veriproxy.yaml if it exists, else the defaults.
+
+    A snapshot passes the `switches` that it has dumps of, and `ports` to let the file name ports by name.
+    """
+    if path is None:
+        path = Path(CONFIG_NAME)
+        if not path.exists():
+            return Config(topology=Topology(dict.fromkeys(switches)))
+    return _Reader(path, switches, ports).config()
+
+
+def datapath_ids(path: Path) -> dict[str, int | None]:
+    """The file's `switches` alone."""
+    return _Reader(path, (), None).datapath_ids()
+
+
+def check_name(name: str, kind: str) -> str:
+    """A switch's or host's name, which has to fit into SWITCH:PORT, a line of a trace and a file name."""
+    if not re.fullmatch(r"[^\s:/\\#.-][^\s:/\\]{0,199}", name) or not name.isprintable():
+        raise InputError(
+            f"{excerpt(name)} can't name a {kind}: a name has no spaces, colons or slashes, "
+            'and doesn\'t start with ".", "-" or "#"'
+        )
+    return name
+
+
+class _Reader:
+    def __init__(self, path: Path, switches: Collection[str], ports: PortLookup | None) -> None:
+        self._document = Document(path, verbatim="switches")
+        self._file = schema.validate(self._document)
+        self._folder = path.parent
+        self._lookup = ports
+        self._switches = self.datapath_ids()
+        for name in switches:
+            self._switches.setdefault(name, None)
+        # With no list of switches to check a name against, naming a switch is what declares it.
+        self._closed = bool(self._switches)
+
+    def config(self) -> Config:
+        file = self._file
+        links = self._links()
+        hosts = self._hosts(links)
+        table_miss, table_miss_of = self._table_miss()
+        config = Config(
+            channels=self._channels(),
+            events=self._path(file.events, "events") if file.events else None,
+            topology=Topology(self._switches, links, hosts, file.vlan_limit),
+            policies=self._policies(),
+            plugins=self._plugins(),
+            settle=file.settle,
+            table_miss=table_miss,
+            table_miss_of=table_miss_of,
+        )
+        for key, value in (("http", file.http), ("audit", file.audit)):
+            if value not in (None, False, "off"):
+                _log.warning("%s: this version doesn't act on this key", self._document.place([key]))
+        return config
+
+    @contextmanager
+    def _at(self, *keys: str | int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise error.at(self._document.place(keys)) from None
+
+    def _channels(self) -> tuple[Channel, ...]:
+        if self._file.channels is None:
+            return (Channel(),)
+        if not self._file.channels:
+            raise InputError("give a channel, or leave the key out", self._document.place(["channels"]))
+        channels: list[Channel] = []
+        for index, entry in enumerate(self._file.channels):
+            with self._at("channels", index, "listen"):
+                listen = DEFAULT_LISTEN if entry.listen is None else parse_address(entry.listen)
+                if listen.port and any(listen == channel.listen for channel in channels):
+                    raise InputError(f"an earlier channel listens on {listen} too")
+            with self._at("channels", index, "controller"):
+                far = DEFAULT_CONTROLLER if entry.controller is None else parse_address(entry.controller)
+            channels.append(Channel(listen, far))
+        for index, channel in enumerate(channels):
+            with self._at("channels", index, "controller"):
+                if any(channel.controller == other.listen for other in channels):
+                    raise InputError(f"{channel.controller} is where the proxy itself listens")
+        return tuple(channels)
+
+    def datapath_ids(self) -> dict[str, int | None]:
+        switches: dict[str, int | None] = {}
+        owners: dict[int, str] = {}
+        for name, text in self._file.switches.items():
+            with self._at("switches", name):
+                datapath_id = switches[check_name(name, "switch")] = _datapath_id(text) if text else None
+                if datapath_id is not None and owners.setdefault(datapath_id, name) != name:
+                    raise InputError(f"{owners[datapath_id]} has the datapath id {datapath_id:016x} too")
+        return switches
+
+    def _switch(self, name: str) -> str:
+        if name not in self._switches:
+            if self._closed:
+                raise InputError(f"no switch is named {excerpt(name)}{suggest(name, self._switches)}")
+            self._switches[check_name(name, "switch")] = None
+        return name
+
+    def _port(self, text: str) -> Port:
+        switch, port = split_port(text)
+        self._switch(switch)
+        number = port_number(port)
+        if number is not None:
+            return Port(switch, number)
+        if self._lookup is None:
+            raise InputError(f"{excerpt(port)} is not a port number; port names work only in snapshots")
+        return Port(switch, self._lookup(switch, port))
+
+    def _links(self) -> tuple[Link, ...]:
+        links: dict[tuple[Port, Port], Link] = {}
+        for index, entry in enumerate(self._file.links):
+            with self._at("links", index, "kind"):
+                kind = _choice(entry.kind, LinkKind)
+            with self._at("links", index):
+                if len(entry.ports) != 2:
+                    raise InputError(f"a link has two ports, as in [s1:2, s2:2], not {len(entry.ports)}")
+                a, b = map(self._port, entry.ports)
+                if a == b:
+                    raise InputError(f"both ends are {a}")
+                for ends in [(a, b)] if entry.one_way else [(a, b), (b, a)]:
+                    if links.setdefault(ends, Link(*ends, kind)).kind != kind:
+                        raise InputError("an earlier entry gives this link another kind")
+        return tuple(links.values())
+
+    def _hosts(self, links: tuple[Link, ...]) -> tuple[Host, ...]:
+        peers = {link.source: link.target for link in links}
+        hosts = []
+        for name, entry in self._file.hosts.items():
+            with self._at("hosts", name, "at"):
+                at = self._port(entry.at)
+                if at in peers:
+                    raise InputError(f"{at} is linked to {peers[at]}, and a host needs an edge port")
+            with self._at("hosts", name, "ip"):
+                ip = None if entry.ip is None else _ip_address(entry.ip)
+            with self._at("hosts", name, "mac"):
+                mac = None if entry.mac is None else _mac_address(entry.mac)
+            hosts.append(Host(name, at, ip, mac, entry.vlan))
+        for host in hosts:
+            with self._at("hosts", host.name):
+                if check_name(host.name, "host") in self._switches:
+                    raise InputError("a switch has this name too")
+        return tuple(hosts)
+
+    def _policies(self) -> tuple[Policy, ...]:
+        if self._file.invariants is None:
+            return DEFAULT_POLICIES
+        policies, names = [], set()
+        for index, entry in enumerate(self._file.invariants):
+            with self._at("invariants", index, "action"):
+                if entry.action == "hold":
+                    raise InputError("this version can't hold a change: use alarm or block")
+                action = _choice(entry.action, Response)
+            with self._at("invariants", index, "block_uncertain"):
+                if entry.block_uncertain and action is not Response.BLOCK:
+                    raise InputError('this needs "action: block"')
+            with self._at("invariants", index, "name"):
+                if not entry.name.isprintable():
+                    raise InputError(f"{excerpt(entry.name)} holds a control character")
+                if entry.name and entry.name in names:
+                    raise InputError(f"an earlier invariant is named {excerpt(entry.name)} too")
+                names.add(entry.name)
+            options = dict(entry.model_extra or {})
+            keys = [*schema.InvariantEntry.model_fields, *options]
+            places = {key: self._document.place(["invariants", index, key]) for key in keys}
+            places[""] = self._document.place(["invariants", index])
+            policies.append(Policy(entry.check, entry.name, action, options, entry.block_uncertain, places))
+        return tuple(policies)
+
+    def _plugins(self) -> tuple[Path, ...]:
+        paths = tuple(self._path(text, "plugins", index) for index, text in enumerate(self._file.plugins))
+        for index, path in enumerate(paths):
+            if not os.path.isfile(path):
+                raise InputError(f"there is no file {path}", self._document.place(["plugins", index]))
+        return paths
+
+    def _path(self, text: str, *keys: str | int) -> Path:
+        if not text.isprintable():
+            raise InputError(f"{excerpt(text)} is not a file name", self._document.place(keys))
+        return self._folder / os.path.expanduser(text)
+
+    def _table_miss(self) -> tuple[Miss, dict[str, Miss]]:
+        value = self._file.table_miss
+        if not isinstance(value, dict):
+            with self._at("table_miss"):
+                return Miss.DROP if value is None else _choice(value, Miss), {}
+        misses = {}
+        for name, word in value.items():
+            with self._at("table_miss", name):
+                misses[self._switch(name)] = _choice(word, Miss)
+        return Miss.DROP, misses
+
+
+def _choice(word: object, choices: type[_Choice]) -> _Choice:
+    names = {choice.name.lower(): choice for choice in choices}
+    if isinstance(word, str) and word.lower() in names:
+        return names[word.lower()]
+    *others, last = names
+    hint = suggest(word.lower(), names) if isinstance(word, str) else ""
+    raise InputError(f"expected {', '.join(others)} or {last}, not {schema.describe(word)}{hint}")
+
+
+def _datapath_id(text: str) -> int:
+    """Sixteen digits are hexadecimal, as Open vSwitch prints them, even where all are below ten."""
+    text = text.strip().lower()
+    if re.fullmatch(r"[0-9a-f]{16}|0x[0-9a-f]{1,16}|([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
+        return int(text.replace(":", ""), 16)
+    if re.fullmatch(r"0|[1-9][0-9]{0,19}|0+[0-9]", text) and int(text) < 1 << 64:
+        return int(text)
+    raise InputError(
+        f"{excerpt(text)} is not a datapath id: write a 64-bit number in decimal without leading zeros, "
+        "in hexadecimal after 0x, or as exactly 16 hex digits"
+    )
+
+
+def _ip_address(text: str) -> str:
+    try:
+        return str(ipaddress.ip_address(text.strip()))
+    except ValueError:
+        raise InputError(f"{excerpt(text)} is not an IP address") from None
+
+
+def _mac_address(text: str) -> str:
+    if not re.fullmatch(r"([0-9a-f]{1,2}[:-]){5}[0-9a-f]{1,2}", text.strip().lower()):
+        raise InputError(f"{excerpt(text)} is not a MAC address, such as 00:00:00:00:00:01")
+    return ":".join(part.zfill(2) for part in re.split("[:-]", text.strip().lower()))

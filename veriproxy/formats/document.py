@@ -1,0 +1,102 @@
+"""A YAML file that remembers where each value was written, so that an error can say so."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+
+from veriproxy.errors import InputError
+from veriproxy.formats.text import read_text
+
+MAX_CHARACTERS = 2_000_000
+MAX_VALUES = 500_000  # with aliases spelt out
+
+KeyPath = Sequence[str | int]
+
+_TEXT = "tag:yaml.org,2002:str"
+_NULL = "tag:yaml.org,2002:null"
+_MERGE = "tag:yaml.org,2002:merge"
+
+
+class Document:
+    """`data` is the file's content. Keys, and the values in the top-level mapping `verbatim`, stay text."""
+
+    def __init__(self, path: Path, verbatim: str) -> None:
+        self.path = path
+        self._children: dict[int, dict[str, tuple[Node, Node]]] = {}
+        text = read_text(path, MAX_CHARACTERS)
+        yaml = YAML(typ="safe", pure=True)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self._root: Node | None = yaml.compose(text)
+                self.data: object = None
+                if self._root is not None:
+                    self._keep_text(self._root, verbatim)
+                    self.data = yaml.constructor.construct_document(self._root)
+        except InputError:
+            raise
+        except MarkedYAMLError as error:
+            mark = error.problem_mark or error.context_mark
+            cause = ", ".join(part for part in (error.context, error.problem) if part)
+            if "'\\t'" in cause:
+                cause = "indent with spaces, not tabs"
+            raise InputError(f"not valid YAML: {cause}", f"{path}:{mark.line + 1}") from None
+        except (YAMLError, ValueError, KeyError, TypeError, AssertionError) as error:
+            # The last four come from a scalar that isn't what its form or tag says, such as 2024-13-45.
+            raise InputError(f"not valid YAML: {str(error).partition(chr(10))[0]}", str(path)) from None
+        except RecursionError:
+            raise InputError("its lists and mappings are nested too deeply", str(path)) from None
+
+    def place(self, keys: KeyPath) -> str:
+        """As in "veriproxy.yaml:14: invariants[1].from". A missing key has its parent's line."""
+        node = self._root
+        line = node.start_mark.line if node else 0
+        for key in keys:
+            if isinstance(node, SequenceNode) and isinstance(key, int) and key < len(node.value):
+                node = node.value[key]
+                line = node.start_mark.line
+            elif isinstance(node, MappingNode) and key in self._entries(node):
+                key_node, node = self._entries(node)[str(key)]
+                line = key_node.start_mark.line
+            else:
+                break
+        spelt = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).removeprefix(".")
+        return f"{self.path}:{line + 1}" + (f": {spelt}" if spelt else "")
+
+    def _entries(self, node: MappingNode) -> dict[str, tuple[Node, Node]]:
+        if id(node) not in self._children:
+            self._children[id(node)] = {key.value: (key, value) for key, value in node.value}
+        return self._children[id(node)]
+
+    def _keep_text(self, root: Node, verbatim: str) -> None:
+        for node in self._nodes(root):
+            if not isinstance(node, MappingNode):
+                continue
+            seen = set()
+            for key, value in node.value:
+                place = f"{self.path}:{key.start_mark.line + 1}"
+                if not isinstance(key, ScalarNode):
+                    raise InputError("a key must be a name, not a list or a mapping", place)
+                if key.value in seen:
+                    raise InputError(f'the key "{key.value}" is given twice', place)
+                seen.add(key.value)
+                if key.tag != _MERGE:
+                    key.tag = _TEXT
+                if node is root and key.value == verbatim and isinstance(value, MappingNode):
+                    for _, entry in value.value:
+                        if isinstance(entry, ScalarNode) and entry.tag != _NULL:
+                            entry.tag = _TEXT
+
+    def _nodes(self, root: Node) -> Iterator[Node]:
+        waiting, count = [root], 1
+        while waiting:
+            node = waiting.pop()
+            yield node
+            if not isinstance(node, ScalarNode):
+                waiting += node.value if isinstance(node, SequenceNode) else [v for _, v in node.value]
+                count += len(node.value)
+            if count > MAX_VALUES:
+                raise InputError(f"it holds over {MAX_VALUES:,} values, with its aliases", str(self.path))

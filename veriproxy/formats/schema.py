@@ -1,0 +1,125 @@
+"""The keys of veriproxy.yaml and their types, and pydantic's complaints in plain words."""
+
+from typing import Annotated, Any, ClassVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from veriproxy.errors import InputError, suggest
+from veriproxy.formats.document import Document, KeyPath
+from veriproxy.formats.text import excerpt
+
+DEFAULT_SETTLE = 1.0  # seconds
+
+Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+    shorthand: ClassVar[tuple[type, str] | None] = None  # a bare value of this type stands for this key
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out(cls, data: object) -> object:
+        if cls.shorthand and isinstance(data, cls.shorthand[0]):
+            return {cls.shorthand[1]: data}
+        if isinstance(data, dict):  # a known key with nothing after it is as good as absent
+            return {k: v for k, v in data.items() if v is not None or k not in _keys(cls)}
+        return data
+
+
+class ChannelEntry(_Section):
+    listen: str | None = None
+    controller: str | None = None
+
+
+class LinkEntry(_Section):
+    shorthand = (list, "ports")
+    ports: list[str]
+    one_way: bool = False
+    kind: Word = "auto"
+
+
+class HostEntry(_Section):
+    shorthand = (str, "at")
+    at: str
+    ip: str | None = None
+    mac: str | None = None
+    vlan: int | None = Field(default=None, ge=0, le=4095)
+
+
+class InvariantEntry(_Section):
+    model_config = ConfigDict(extra="allow")  # the check's options, which the Verifier validates
+    shorthand = (str, "check")
+    check: str = Field(min_length=1)
+    name: str = ""
+    action: Word = "alarm"
+    block_uncertain: bool = False
+
+
+class ConfigFile(_Section):
+    channels: list[ChannelEntry] | None = None
+    http: Any = None
+    events: str | None = Field(default=None, min_length=1)
+    switches: dict[str, str | None] = {}
+    links: list[LinkEntry] = []
+    hosts: dict[str, HostEntry] = {}
+    plugins: list[str] = []
+    invariants: list[InvariantEntry] | None = None
+    settle: float = Field(default=DEFAULT_SETTLE, ge=0, le=3600, allow_inf_nan=False)
+    vlan_limit: int = Field(default=1, ge=1, le=2)
+    table_miss: Any = None  # a word, or a word for each switch
+    audit: Any = None
+
+
+_SECTIONS: dict[str | int, type[_Section]] = {
+    "channels": ChannelEntry,
+    "links": LinkEntry,
+    "hosts": HostEntry,
+}
+_EXPECTED = {
+    "string_type": "text",
+    "string_too_short": "a name",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a number",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "dict_type": "a mapping (key: value)",
+    "model_type": "a mapping (key: value)",
+    "greater_than_equal": "at least {ge:g}",
+    "less_than_equal": "at most {le:g}",
+}
+
+
+def validate(document: Document) -> ConfigFile:
+    """The document's content, or InputError for the first thing that is wrong with its shape."""
+    try:
+        return ConfigFile.model_validate({} if document.data is None else document.data)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one, and the misspelling is the better report.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    keys: KeyPath = error["loc"]
+    if error["type"] == "extra_forbidden":
+        known = _keys(ConfigFile if len(keys) == 1 else _SECTIONS[keys[0]])
+        cause = "unknown key" + (suggest(str(keys[-1]).lower(), known) or f" (use {', '.join(known)})")
+    elif error["type"] == "missing":
+        keys, cause = keys[:-1], f'the key "{keys[-1]}" is missing'
+    elif error["type"] in _EXPECTED:
+        expected = _EXPECTED[error["type"]].format(**error.get("ctx", {}))
+        cause = f"expected {expected}, not {describe(error['input'])}"
+    else:
+        cause = error["msg"]
+    raise InputError(cause, document.place(keys))
+
+
+def describe(value: object) -> str:
+    """A YAML value, for a message."""
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "a mapping"
+    if isinstance(value, str):
+        return excerpt(value)
+    return "an empty value" if value is None else str(value).lower()[:60]
+
+
+def _keys(section: type[_Section]) -> list[str]:
+    return list(section.model_fields)
