@@ -1,19 +1,19 @@
 """A match to and from ovs-ofctl's text. Here a match is a bare value and mask over the header."""
 
 from collections.abc import Iterable, Iterator
-from functools import cache
+from functools import lru_cache
 
 from veriproxy.errors import InputError
 from veriproxy.model.fields import DSCP_BITS, FIELDS, VLAN_PRESENT, Field
 from veriproxy.model.syntax import Item, PortNames, parse_number, quote, widen_port
 from veriproxy.model.values import find_field, format_value, parse_subfield, parse_value
 
-_DL_TYPE, _NW_PROTO, _ICMP_TYPE = FIELDS["dl_type"], FIELDS["nw_proto"], FIELDS["icmp_type"]
+_DL_TYPE, _NW_PROTO = FIELDS["dl_type"], FIELDS["nw_proto"]
 _VLAN_TCI, _VLAN_VID, _PACKET_TYPE = FIELDS["vlan_tci"], FIELDS["vlan_vid"], FIELDS["packet_type"]
 _ETHERTYPE_NAMESPACE = 1  # of a packet_type: the packet has no Ethernet header, and the rest is its ethertype
 
-# The bits that decide which other fields a packet has.
-PROTOCOL_BITS = _DL_TYPE.bits | _NW_PROTO.bits | _ICMP_TYPE.bits
+# The fields that decide which others a packet has, each after its own prerequisite.
+PROTOCOL_FIELDS = (_DL_TYPE, _NW_PROTO, FIELDS["icmpv6_type"])
 
 # Each name's dl_type and nw_proto. The first name of a protocol is the one printed.
 _SHORTHANDS: dict[str, tuple[int, int | None]] = {
@@ -78,18 +78,21 @@ _RULE_NAMES = {
 }
 
 
+def protocol_of(value: int, mask: int) -> tuple[int, int]:
+    """The part of a match that decides which other fields its packets have."""
+    known = 0
+    for field in PROTOCOL_FIELDS:
+        if mask & field.bits == field.bits and field.exists_in(value, known):
+            known |= field.bits
+    return value & known, known
+
+
 def fields_of(value: int, mask: int) -> tuple[Field, ...]:
     """The fields that every packet of a match has, in printing order. No two of them share a bit."""
-    mask &= PROTOCOL_BITS
-    if not _ICMP_TYPE.exists_in(value, mask) and not FIELDS["icmpv6_type"].exists_in(value, mask):
-        mask &= ~_ICMP_TYPE.bits
-    if not _NW_PROTO.exists_in(value, mask):
-        mask &= _DL_TYPE.bits
-    whole = sum(field.bits for field in (_DL_TYPE, _NW_PROTO, _ICMP_TYPE) if mask & field.bits == field.bits)
-    return _fields_of(value & whole, whole)
+    return _fields_of(*protocol_of(value, mask))
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _fields_of(value: int, mask: int) -> tuple[Field, ...]:
     return tuple(field for field in _PRINTED if field.exists_in(value, mask))
 

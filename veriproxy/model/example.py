@@ -1,0 +1,63 @@
+"""Picks the packet of a set that looks most like real traffic."""
+
+from collections.abc import Iterator
+
+from veriproxy import _native
+from veriproxy.model.fields import ALL_BITS, FIELDS, HEADER_BITS, Field, Format
+from veriproxy.model.match import Match
+from veriproxy.model.match_syntax import fields_of
+from veriproxy.model.valid import EVERYTHING, headers_of, relaxed
+
+_USUAL_TTL = 64
+_TTLS = (FIELDS["nw_ttl"], FIELDS["mpls_ttl"])
+
+
+def _with(field: Field | str, value: int, mask: int = -1) -> _native.Set:
+    return headers_of(Match().with_field(field if isinstance(field, str) else field.name, value, mask))
+
+
+# Each narrows the set unless it would leave nothing, so the earlier count for more.
+_PREFERENCES = (
+    headers_of(Match(0, (1 << HEADER_BITS - 64 * _native.TUNNEL_WORD) - 1)),  # nothing beside the packet
+    _with("vlan_tci", 0),
+    *(headers_of(Match.parse(protocol)) for protocol in ("ip", "ipv6", "arp", "mpls")),
+    EVERYTHING - _with("dl_type", 0, 0xFC00) - _with("dl_type", 0x0400, 0xFE00),  # lower ones are lengths
+    _with("nw_frag", 0),
+    _with("vlan_tci1", 0),
+    _with("vlan_pcp", 0),
+    EVERYTHING - _with("vlan_tci", 0x1000, 0x1FFF),  # VLAN 0 is only a priority
+)
+
+
+def natural_packet(headers: _native.Set, ttl_matters: bool) -> Match:
+    """One packet of a set of valid headers that isn't empty. It names no field that it can leave at zero."""
+    forced = Match.from_cube(relaxed(headers).bound()).mask
+    for preferred in _PREFERENCES:
+        headers = headers & preferred or headers
+    for name in ("dl_type", "nw_proto"):  # these decide what the other bits are
+        headers &= _with(name, FIELDS[name].read(_lowest(headers)))
+    tested = Match.from_cube(headers.support()).mask
+    for field in fields_of(_lowest(headers), ALL_BITS):
+        if tested & field.bits or (ttl_matters and field in _TTLS):
+            for preferred in _usual_values(field, headers):
+                headers = headers & preferred or headers
+    return Match.packet(_lowest(headers), forced)
+
+
+def _lowest(headers: _native.Set) -> int:
+    return Match.from_cube(headers.pick()).value
+
+
+def _usual_values(field: Field, headers: _native.Set) -> Iterator[_native.Set]:
+    """What to prefer in one field, most important first."""
+    if field in _TTLS:
+        yield _with(field, _USUAL_TTL)
+        yield EVERYTHING - _with(field, 0, 0xFE)  # which would expire at the first router
+    elif field.format in (Format.IPV4, Format.IPV6) and field.offset < 64 * _native.TUNNEL_WORD:
+        if not Match.from_cube(headers.support()).mask & field.bits:
+            return
+        hosts = EVERYTHING - _with(field, 0, 0xFF << field.width - 8)
+        yield hosts
+        # The first host of the first network, rather than the network's own address.
+        first = field.read(_lowest(headers & hosts or headers))
+        yield _with(field, first if first & 0xFF else first + 1)
