@@ -13,7 +13,7 @@ SANITIZED := build/sanitize/lib
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED_TESTS ?= $(wildcard tests/model tests/verify tests/openflow)
 
-.PHONY: build demo test dev faucet lint format pytest sanitize clean packages-build packages-demo packages-test
+.PHONY: build demo test dev faucet lint format pytest sanitize bench clean packages-build packages-demo packages-test
 .NOTPARALLEL:
 
 build: .venv/.installed .venv/.built
@@ -50,6 +50,10 @@ sanitize: dev build/sanitize/.built
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
 	PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(SANITIZED)" \
 	$(BIN)/pytest -o pythonpath="$(SANITIZED) ." -p tests.sanitized --capture=sys $(SANITIZED_TESTS)
+
+bench: dev
+	$(BIN)/python bench/replay.py
+	$(BIN)/python bench/check.py
 
 clean:
 	rm -rf .venv .venv-faucet build dist *.egg-info veriproxy/*.so .*_cache .hypothesis

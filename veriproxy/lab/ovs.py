@@ -223,8 +223,16 @@ class OpenVSwitch:
 
     def sent(self, port: Port | str) -> int:
         """How many packets have left by a port."""
-        port = _port(port)
-        counters = re.search(r"tx pkts=(\d+)", self.ofctl("dump-ports", port.switch, str(port.number)))
+        return self._counter(_port(port), "tx")
+
+    def received(self, port: Port | str) -> int:
+        """How many packets have entered by a port."""
+        return self._counter(_port(port), "rx")
+
+    def _counter(self, port: Port, direction: str) -> int:
+        counters = re.search(
+            rf"{direction} pkts=(\d+)", self.ofctl("dump-ports", port.switch, str(port.number))
+        )
         if counters is None:
             raise LabError(f"there is no port {port}")
         return int(counters[1])

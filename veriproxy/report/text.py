@@ -1,0 +1,130 @@
+"""Findings and outcomes for a person to read: the verdict, then the packets, then numbered hops."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from veriproxy.model.change import Change, FlowMod
+from veriproxy.model.packets import PacketSet, Term
+from veriproxy.model.rule import Rule
+from veriproxy.model.topology import Port, port_name
+from veriproxy.report.escape import printable
+from veriproxy.verify.verdict import Finding, Outcome, TracedHop
+
+# The most that a report lists. JSON has the rest.
+_TERMS = 6
+_EXCEPTIONS = 4
+_ENTRIES = 8
+
+PortLabel = Callable[[str, int], str]  # what to call a switch's port
+
+
+def port_number(switch: str, number: int) -> str:
+    """The label of a port whose name is not known."""
+    return port_name(number)
+
+
+def format_finding(
+    finding: Finding, blocked: bool = False, *, label: str = "VIOLATION", port_label: PortLabel = port_number
+) -> str:
+    """A violation, with no final newline. `label` heads it unless it is blocked or uncertain."""
+    label = "BLOCKED" if blocked else label if finding.certain else "UNCERTAIN"
+    heading = f"{label}  {finding.invariant}"
+    if finding.change is not None:
+        heading += f"  on {finding.change.switch}: {finding.change}"
+    plain_loop = finding.back_at is not None and finding.certain and not finding.entries  # the path says it
+    caveat = " (uncertain)" if blocked and not finding.certain else ""
+    return _lines(
+        heading,
+        *_field("why", [] if plain_loop else [finding.message + caveat]),
+        *_field("packets", _packets(finding.packets)),
+        *_field("from", [_entries(finding.entries, port_label)] if finding.entries else []),
+        *_field("example", [str(finding.example) or "any packet"]),
+        *_hops(finding.path, finding.back_at, finding.change, port_label),
+    )
+
+
+def format_resolved(finding: Finding) -> str:
+    """One line that says which violation has ended."""
+    return _lines(f"RESOLVED  {finding.invariant}  {finding.message}")
+
+
+def format_outcomes(outcomes: Iterable[Outcome], *, port_label: PortLabel = port_number) -> str:
+    """A traced packet: a paragraph for each copy, with no final newline."""
+    return "\n\n".join(_outcome(outcome, port_label) for outcome in outcomes)
+
+
+def ending_place(outcome: Outcome, port_label: PortLabel) -> str:
+    """The switch, or the port, where a copy ends."""
+    switch, port = outcome.switch, outcome.port
+    return switch if port is None else f"{switch}:{port_label(switch, port)}"
+
+
+def _outcome(outcome: Outcome, port_label: PortLabel) -> str:
+    place = ending_place(outcome, port_label)
+    return _lines(
+        f"{outcome.fate.name}  at {place}" + ("" if outcome.certain else "  (uncertain)"),
+        *_field("why", [outcome.cause] if outcome.cause else []),
+        *_field("header", [str(outcome.header) or "any packet"]),
+        *_hops(outcome.hops, outcome.back_at, None, port_label),
+    )
+
+
+def _lines(*lines: str) -> str:
+    return "\n".join(printable(line).rstrip() for line in lines)
+
+
+def _field(name: str, values: Iterable[str]) -> Iterator[str]:
+    for index, value in enumerate(values):
+        yield f"  {'' if index else name:<7}  {value}"
+
+
+def _packets(packets: PacketSet) -> Iterator[str]:
+    terms = packets.terms()
+    for term in terms[:_TERMS]:
+        yield f"{Term(term.match, term.exceptions[:_EXCEPTIONS])}{_more(term.exceptions, _EXCEPTIONS)}"
+    if len(terms) > _TERMS:
+        yield _more(terms, _TERMS).lstrip()
+
+
+def _entries(entries: Sequence[Port], port_label: PortLabel) -> str:
+    shown = (f"{port.switch}:{port_label(port.switch, port.number)}" for port in entries[:_ENTRIES])
+    return ", ".join(shown) + _more(entries, _ENTRIES)
+
+
+def _more(items: Sequence[object], shown: int) -> str:
+    return f" (and {len(items) - shown:,} more)" if len(items) > shown else ""
+
+
+def _hops(
+    hops: Sequence[TracedHop], back_at: int | None, change: Change | None, port_label: PortLabel
+) -> Iterator[str]:
+    """A row for each rule matched, in columns."""
+    rows = [
+        (
+            printable(hop.switch),
+            printable(port_label(hop.switch, hop.in_port)),
+            "-" if hop.out_port is None else printable(port_label(hop.switch, hop.out_port)),
+        )
+        for hop in hops
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    digits = len(str(len(hops)))
+    for number, (hop, row) in enumerate(zip(hops, rows, strict=True), 1):
+        switch, in_port, out_port = map(str.ljust, row, widths)
+        start = f"  {number:>{digits}}. {switch}  in {in_port}  out {out_port}   "
+        for rule in [_rule(rule, hop, change) for rule in hop.rules] or ["(no rule)"]:
+            yield start + rule
+            start = " " * len(start)
+    if back_at is not None:
+        yield f"  {'':{digits}}  back at {back_at + 1}"
+
+
+def _rule(rule: Rule, hop: TracedHop, change: Change | None) -> str:
+    """The rule, less actions that only repeat the `out` column."""
+    text = str(rule).removesuffix(f" actions=output:{hop.out_port}")
+    if isinstance(change, FlowMod) and change.switch == hop.switch and _same_place(change.rule, rule):
+        return f"{text}   (this change)"
+    return text
+
+
+def _same_place(one: Rule, other: Rule) -> bool:
+    return (one.table, one.priority, one.match) == (other.table, other.priority, other.match)
