@@ -1,0 +1,79 @@
+"""Reads the project's own trace format: on each line a switch, then a change."""
+
+import logging
+import re
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from veriproxy.errors import InputError
+from veriproxy.formats.config import check_name
+from veriproxy.formats.names import PortNames
+from veriproxy.formats.network import named_ports
+from veriproxy.formats.text import excerpt, read_lines
+from veriproxy.model.change import Change, PortChange, parse_change
+from veriproxy.model.records import pack
+from veriproxy.model.topology import Link, Port, PortFlag
+
+_CHANGE_LIKE = re.compile(r"(?i)[=]|^\S+\s+(?:add|modify|delete|port\s+\d|group)|^[-+]\s")
+_log = logging.getLogger(__name__)
+
+
+class ChangeTrace:
+    """The whole trace, held as records."""
+
+    links: tuple[Link, ...] = ()  # they come from the configuration
+
+    def __init__(self, path: Path) -> None:
+        self.names = PortNames()
+        self._records = bytearray()
+        self._starts = array("Q", [0])
+        self._ports: dict[str, set[int]] = defaultdict(set)
+        ids: dict[str, int] = {}
+        titles = []
+        for number, line in read_lines(path):
+            text = re.split(r"(?:^|\s)#", line, maxsplit=1)[0].strip()
+            if not text:
+                continue
+            if not ids and not _CHANGE_LIKE.search(text):
+                titles.append((number, text))
+                continue
+            try:
+                if re.match(r"[-+]\s+(?:fwd|acl)\s", text):
+                    raise InputError("this is APKeep's format: replay the folder that holds it")
+                change = parse_change(text)
+                ids.setdefault(check_name(change.switch, "switch"), len(ids))
+                self._records += pack(change, ids.__getitem__)
+            except InputError as error:
+                raise error.at(f"{path}:{number}") from None
+            self._starts.append(len(self._records))
+            self._ports[change.switch].update(named_ports(change))
+        for number, text in titles:
+            if not ids or text.split()[0] in ids:
+                raise InputError(f"{excerpt(text)} is not a change", f"{path}:{number}")
+            _log.warning("%s:%d: passing over %s, which is not a change", path, number, excerpt(text))
+        if not ids:
+            raise InputError("it has no changes", str(path))
+        self.switches = tuple(ids)
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    def start(self) -> Iterator[Change]:
+        """Each port that the trace names is up from the start."""
+        for switch, numbers in self._ports.items():
+            for number in sorted(numbers):
+                yield PortChange(Port(switch, number), PortFlag.PRESENT)
+
+    def batches(self, switch_id: Callable[[str], int], count: int, size: int) -> Iterator[bytes]:
+        """The first `count` updates as records, `size` at a time."""
+        ids = [switch_id(switch) for switch in self.switches]
+        for first in range(0, count, size):
+            starts = self._starts[first : min(first + size, count) + 1]
+            batch = self._records[starts[0] : starts[-1]]
+            words = memoryview(batch).cast("I")
+            for start in starts[:-1]:
+                at = (start - starts[0]) // 4  # a record starts with its switch
+                words[at] = ids[words[at]]
+            yield bytes(batch)
