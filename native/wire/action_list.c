@@ -37,7 +37,7 @@ bool vp_decode_actions(struct vp_decoder *decoder, struct vp_bytes list, struct 
         struct vp_bytes list;
         struct vp_action *owner;
     } outer[VP_MAX_NESTING];
-    size_t depth = 0, deepest = VP_MAX_NESTING - (owner != NULL);
+    size_t depth = 0, deepest = VP_MAX_NESTING - 1 - (owner != NULL);
 
     for (;;) {
         while (!list.size) {
@@ -56,13 +56,15 @@ bool vp_decode_actions(struct vp_decoder *decoder, struct vp_bytes list, struct 
             return false;
         if (action->code == VP_A_CLONE || action->code == VP_A_CT) {
             if (depth == deepest)
-                return vp_refuse(decoder, "actions are nested more than %d deep", VP_MAX_NESTING);
+                return vp_refuse(decoder, "lists of actions are nested more than %d deep", VP_MAX_NESTING);
             outer[depth].list = list;
             outer[depth++].owner = owner;
             list = after(bytes, action->code == VP_A_CT ? NX_CT_SIZE : NX_CLONE_SIZE);
             owner = action;
         } else if (action->code == VP_A_NAT && !hoist_nat(decoder, owner, action)) {
             return false;
+        } else if (action->code == VP_A_SET_FIELD && !action->mask[0] && !action->mask[1]) {
+            drop_slots(decoder, action);
         }
     }
 }
@@ -114,7 +116,7 @@ static bool decode_instructions(struct vp_decoder *decoder, struct vp_bytes list
         return false;
     if (has & 1 << CLEAR_ACTIONS)
         add_action(decoder, VP_A_CLEAR_ACTIONS, 0);
-    if (has & 1 << WRITE_ACTIONS &&
+    if (has & 1 << WRITE_ACTIONS && found[WRITE_ACTIONS].size > 8 &&
         !vp_decode_actions(decoder, after(found[WRITE_ACTIONS], 8), add_action(decoder, VP_A_WRITE_ACTIONS, 0)))
         return false;
     if (has & 1 << WRITE_METADATA)

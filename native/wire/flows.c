@@ -166,13 +166,14 @@ bool vp_decode_nx_flow_removed(struct vp_decoder *decoder, struct vp_bytes body)
     if (!at)
         return vp_refuse(decoder, "the flow-removed message is cut short");
     uint8_t table = at[11] ? (uint8_t)(at[11] - 1) : VP_ALL_TABLES;
-    return vp_take_nx_match(decoder, &body, be16(at + 22), false, add_removal(decoder, table, be16(at + 8), be64(at)));
+    struct vp_change *change = add_removal(decoder, table, be16(at + 8), be64(at));
+    return vp_take_nx_match(decoder, &body, be16(at + 22), false, change);
 }
 
 /* Flow statistics. */
 
-static struct vp_change *add_listed_rule(struct vp_decoder *decoder, uint8_t table, const uint8_t *priority_and_timeouts,
-                                         const uint8_t *cookie)
+static struct vp_change *add_listed_rule(struct vp_decoder *decoder, uint8_t table,
+                                         const uint8_t *priority_and_timeouts, const uint8_t *cookie)
 {
     struct vp_change *change = add_rule_change(decoder, VP_ADD, table, be16(priority_and_timeouts));
     set_timeouts(change, priority_and_timeouts + 2);
@@ -196,8 +197,8 @@ static bool decode_listed_rule(struct vp_decoder *decoder, struct vp_bytes entry
     }
 
     bool described = decoder->version == OF15;
-    const uint8_t *priority = at + (described ? 6 : 12);
-    struct vp_change *change = add_listed_rule(decoder, at[described ? 4 : 2], priority, priority + (described ? 10 : 12));
+    const uint8_t *priority = at + (described ? 6 : 12), *cookie = at + (described ? 16 : 24);
+    struct vp_change *change = add_listed_rule(decoder, at[described ? 4 : 2], priority, cookie);
     change->flags = decoder->version >= OF13 ? (uint16_t)(be16(priority + 6) & known_flags(decoder)) : 0;
     change->importance = decoder->version >= OF14 ? be16(priority + 8) : 0;
     uint16_t reserved;

@@ -75,30 +75,17 @@ static struct vp_action *resubmit(struct vp_decoder *decoder, uint16_t port, uin
     return action;
 }
 
-static void shift_left(uint64_t number, unsigned bits, uint64_t result[2])
-{
-    result[0] = bits < 64 ? number << bits : 0;
-    result[1] = bits >= 64 ? number << (bits - 64) : bits ? number >> (64 - bits) : 0;
-}
-
 static struct vp_action *load(struct vp_decoder *decoder, const uint8_t *action)
 {
     struct vp_subfield target;
     if (!vp_take_packed_subfield(decoder, (struct vp_bytes){action + 12, 4}, be16(action + 10), &target))
         return NULL;
     uint64_t value = be64(action + 16);
-    if (value & ~vp_ones(target.width))
+    if (value & ~vp_ones(packed_width(be16(action + 10))))
         return vp_bad_action(decoder, "load");
     if (target.field == VP_NO_FIELD)
         return vp_add_unknown(decoder, "load(class=%#x,field=%u)", be16(action + 12), action[14] >> 1u);
-
-    struct vp_action *slot = add_action(decoder, VP_A_SET_FIELD, 0);
-    slot->field = target.field;
-    shift_left(value, target.offset, slot->value);
-    shift_left(vp_ones(target.width), target.offset, slot->mask);
-    slot->mask[0] &= vp_field_bits(target.field);
-    slot->value[0] &= slot->mask[0];
-    return slot;
+    return vp_add_load(decoder, target, value);
 }
 
 static struct vp_action *load2(struct vp_decoder *decoder, struct vp_bytes entry)
@@ -164,11 +151,11 @@ static struct vp_action *controller2(struct vp_decoder *decoder, struct vp_bytes
         struct vp_bytes value;
         if (!vp_take_property(decoder, &properties, &type, &value))
             return NULL;
-        if (type == MAX_LEN && value.size == 2)
+        if (type == MAX_LEN && value.size >= 2)
             options.max_len = be16(value.at);
-        else if (type == ID && value.size == 2)
+        else if (type == ID && value.size >= 2)
             options.id = be16(value.at);
-        else if (type == REASON && value.size == 1)
+        else if (type == REASON && value.size >= 1)
             options.reason = *value.at;
         else if (type == USERDATA)
             options.userdata = value;
@@ -219,7 +206,8 @@ struct vp_action *vp_decode_nicira_action(struct vp_decoder *decoder, struct vp_
     case OUTPUT_REG: return output_field(decoder, be16(at + 10), (struct vp_bytes){at + 12, 4});
     case OUTPUT_REG2: return output_field(decoder, be16(at + 10), after(action, 14));
     case CONTROLLER:
-        return controller(decoder, (struct packet_in){.max_len = be16(at + 10), .id = be16(at + 12), .reason = at[14]});
+        return controller(decoder,
+                          (struct packet_in){.max_len = be16(at + 10), .id = be16(at + 12), .reason = at[14]});
     case CONTROLLER2: return controller2(decoder, after(action, 16));
     case REG_LOAD: return load(decoder, at);
     case REG_LOAD2: return load2(decoder, after(action, 10));
@@ -229,8 +217,8 @@ struct vp_action *vp_decode_nicira_action(struct vp_decoder *decoder, struct vp_
     case SET_TUNNEL: return vp_add_set(decoder, VP_F_TUN_ID, be32(at + 12));
     case SET_TUNNEL64: return vp_add_set(decoder, VP_F_TUN_ID, be64(at + 16));
     case WRITE_METADATA: return add_write_metadata(decoder, at + 16);
-    case SET_MPLS_LABEL: return vp_add_set(decoder, VP_F_MPLS_LABEL, be32(at + 12));
-    case SET_MPLS_TC: return vp_add_set(decoder, VP_F_MPLS_TC, at[10]);
+    case SET_MPLS_LABEL: return vp_add_set(decoder, VP_F_MPLS_LABEL, be32(at + 12) & 0xfffff);
+    case SET_MPLS_TC: return vp_add_set(decoder, VP_F_MPLS_TC, at[10] & 7);
     case SET_MPLS_TTL: return vp_add_set(decoder, VP_F_MPLS_TTL, at[10]);
     case PUSH_MPLS: return vp_add_push_mpls(decoder, be16(at + 10));
     case POP_MPLS: return add_action(decoder, VP_A_POP_MPLS, be16(at + 10));

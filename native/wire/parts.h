@@ -190,6 +190,13 @@ struct vp_action *vp_decode_learn(struct vp_decoder *decoder, struct vp_bytes ac
 
 /* slots.c: actions that have several encodings. */
 
+/* Some bits of a field, as an action names them. `width` leaves out the high bits of arp_op and ct_state, which are
+ * always zero and which the header doesn't keep. */
+struct vp_subfield {
+    uint8_t field; /* VP_NO_FIELD if the table lacks the field or the bits */
+    uint16_t offset, width;
+};
+
 /* Sets the cause, and returns NULL. */
 __attribute__((cold)) struct vp_action *vp_bad_action(struct vp_decoder *decoder, const char *name);
 __attribute__((format(printf, 2, 3))) struct vp_action *vp_add_unknown(struct vp_decoder *decoder,
@@ -200,6 +207,8 @@ struct vp_action *vp_add_push_mpls(struct vp_decoder *decoder, uint16_t ethertyp
 /* Sets a whole field of at most 64 bits. */
 struct vp_action *vp_add_set(struct vp_decoder *decoder, enum vp_field_id field, uint64_t value);
 struct vp_action *vp_add_set_oxm(struct vp_decoder *decoder, const struct vp_oxm *oxm);
+/* Sets some bits of a field. */
+struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_subfield target, uint64_t value);
 /* `sizes` is the width and the two offsets, and `fields` begins with the two headers. */
 struct vp_action *vp_add_move(struct vp_decoder *decoder, const uint8_t *sizes, struct vp_bytes fields);
 
@@ -212,15 +221,15 @@ static inline struct vp_action *add_write_metadata(struct vp_decoder *decoder, c
     return action;
 }
 
-/* Some bits of a field, as an action names them. */
-struct vp_subfield {
-    uint8_t field; /* VP_NO_FIELD if the table lacks any of the bits */
-    uint16_t offset, width;
-};
-
 bool vp_take_subfield(struct vp_decoder *decoder, struct vp_bytes *header, unsigned offset, unsigned width,
                       struct vp_subfield *subfield);
-/* The same from Nicira's ofs_nbits. */
+
+/* Nicira's ofs_nbits packs an offset and a width. */
+static inline unsigned packed_width(uint16_t ofs_nbits)
+{
+    return (ofs_nbits & 63u) + 1;
+}
+
 bool vp_take_packed_subfield(struct vp_decoder *decoder, struct vp_bytes header, uint16_t ofs_nbits,
                              struct vp_subfield *subfield);
 

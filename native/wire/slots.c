@@ -50,7 +50,7 @@ struct vp_action *vp_add_push_mpls(struct vp_decoder *decoder, uint16_t ethertyp
 
 struct vp_action *vp_add_set(struct vp_decoder *decoder, enum vp_field_id field, uint64_t value)
 {
-    uint64_t mask = vp_ones(vp_fields[field].width);
+    uint64_t mask = vp_field_bits(field);
     if (value & ~mask) {
         vp_refuse(decoder, "an action sets %s to a value out of range", vp_fields[field].name);
         return NULL;
@@ -73,6 +73,23 @@ struct vp_action *vp_add_set_oxm(struct vp_decoder *decoder, const struct vp_oxm
     return action;
 }
 
+static void shift_left(uint64_t number, unsigned bits, uint64_t result[2])
+{
+    result[0] = bits < 64 ? number << bits : 0;
+    result[1] = bits >= 64 ? number << (bits - 64) : bits ? number >> (64 - bits) : 0;
+}
+
+struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_subfield target, uint64_t value)
+{
+    struct vp_action *action = add_action(decoder, VP_A_SET_FIELD, 0);
+    action->field = target.field;
+    shift_left(value, target.offset, action->value);
+    shift_left(vp_ones(target.width), target.offset, action->mask);
+    action->mask[0] &= vp_field_bits(target.field);
+    action->value[0] &= action->mask[0];
+    return action;
+}
+
 bool vp_take_subfield(struct vp_decoder *decoder, struct vp_bytes *header, unsigned offset, unsigned width,
                       struct vp_subfield *subfield)
 {
@@ -87,15 +104,17 @@ bool vp_take_subfield(struct vp_decoder *decoder, struct vp_bytes *header, unsig
     const struct vp_field *field = &vp_fields[oxm.field];
     if (offset + width > field->wire_bytes * 8u && oxm.field != VP_F_TUN_METADATA0)
         return vp_refuse(decoder, "an action names bits past the end of %s", field->name);
-    if (offset + width > field->wire_bytes * 8u)
+    if (offset >= field->width || offset + width > field->wire_bytes * 8u)
         subfield->field = VP_NO_FIELD;
+    else if (offset + width > field->width)
+        subfield->width = (uint16_t)(field->width - offset);
     return true;
 }
 
 bool vp_take_packed_subfield(struct vp_decoder *decoder, struct vp_bytes header, uint16_t ofs_nbits,
                              struct vp_subfield *subfield)
 {
-    return vp_take_subfield(decoder, &header, ofs_nbits >> 6, (ofs_nbits & 63u) + 1, subfield);
+    return vp_take_subfield(decoder, &header, ofs_nbits >> 6, packed_width(ofs_nbits), subfield);
 }
 
 struct vp_action *vp_add_move(struct vp_decoder *decoder, const uint8_t *sizes, struct vp_bytes fields)
@@ -106,5 +125,12 @@ struct vp_action *vp_add_move(struct vp_decoder *decoder, const uint8_t *sizes, 
         return NULL;
     if (source.field == VP_NO_FIELD || target.field == VP_NO_FIELD)
         return vp_add_unknown(decoder, "move(unknown_field)");
-    return with_target(with_source(add_action(decoder, VP_A_MOVE, 0), source), target);
+    struct vp_action *move = with_target(with_source(add_action(decoder, VP_A_MOVE, 0), source), target);
+    if (source.width < target.width) { /* the source's other bits are zero */
+        move->width = source.width;
+        target.offset += source.width;
+        target.width -= source.width;
+        vp_add_load(decoder, target, 0);
+    }
+    return move;
 }

@@ -82,14 +82,15 @@ static bool take_learn_spec(struct vp_decoder *decoder, struct vp_bytes *specs, 
         if (!number)
             return vp_bad_action(decoder, "learn");
         vp_read_number(number, size, value);
-        value[0] &= vp_ones(width);
-        value[1] &= width > 64 ? vp_ones(width - 64) : 0;
     } else if (!take_learn_field(decoder, specs, width, &source)) {
         return false;
     }
     if (kind != OUTPUT && !take_learn_field(decoder, specs, width, &target))
         return false;
-    if (target.field == VP_NO_FIELD || (!immediate && source.field == VP_NO_FIELD))
+    value[0] &= vp_ones(target.width);
+    value[1] &= target.width > 64 ? vp_ones(target.width - 64u) : 0;
+    bool all_kept = source.field != VP_NO_FIELD && source.width == width && target.width == width;
+    if (target.field == VP_NO_FIELD || !(immediate || all_kept))
         *known = false;
 
     enum vp_action_code code = kind == MATCH ? VP_A_LEARN_MATCH : kind == LOAD ? VP_A_LEARN_LOAD : VP_A_LEARN_OUTPUT;
