@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
-from veriproxy.errors import InputError, suggest
+from veriproxy.errors import InputError
 from veriproxy.model.actions.kinds import DEFAULT_PRIORITY
 from veriproxy.model.rule import (
     ALL_GROUPS,
@@ -21,6 +21,7 @@ from veriproxy.model.syntax import (
     ALL_TABLES,
     PortNames,
     format_hex,
+    nearest,
     parse_mask,
     parse_number,
     parse_port,
@@ -249,8 +250,8 @@ def parse_flow_mod(switch: str, text: str, ports: PortNames = None) -> FlowMod:
     """
     word, rest = _first_word(text)
     command = _FLOW_COMMANDS.get(word, Command.ADD)
-    if word not in _FLOW_COMMANDS and "=" not in word and (nearest := _nearest_command(word)):
-        raise InputError(f"no command is named {quote(word)}{nearest}")
+    if word not in _FLOW_COMMANDS and "=" not in word and (hint := _nearest_command(word)):
+        raise InputError(f"no command is named {quote(word)}{hint}")
     parts = FlowText(rest if word in _FLOW_COMMANDS else text, ports)
     if command == Command.ADD:
         return FlowMod(switch, command, parts.added_rule())
@@ -276,7 +277,7 @@ def parse_flow_mod(switch: str, text: str, ports: PortNames = None) -> FlowMod:
 
 def _nearest_command(word: str) -> str:
     """A suggestion, if the word looks like a misspelt command. No field's name starts as these do."""
-    return suggest(word, _FLOW_COMMANDS) if word.startswith(("ad", "de", "mo")) else ""
+    return nearest(word, _FLOW_COMMANDS) if word.startswith(("ad", "de", "mo")) else ""
 
 
 def parse_group_mod(switch: str, text: str, ports: PortNames = None) -> GroupMod:
@@ -284,7 +285,7 @@ def parse_group_mod(switch: str, text: str, ports: PortNames = None) -> GroupMod
     word, rest = _first_word(text)
     command = _GROUP_COMMANDS.get(word, Command.GROUP_ADD)
     if word and word not in _GROUP_COMMANDS and word.isidentifier():
-        raise InputError(f"no group command is named {quote(word)}{suggest(word, _GROUP_COMMANDS)}")
+        raise InputError(f"no group command is named {quote(word)}{nearest(word, _GROUP_COMMANDS)}")
     parts = GroupText(rest if word in _GROUP_COMMANDS else text, ports)
     if command == Command.GROUP_DELETE:
         return GroupMod(switch, command, Group(parts.group().id if parts.settings else ALL_GROUPS))
@@ -302,7 +303,7 @@ def _parse_port_change(switch: str, text: str, ports: PortNames) -> PortChange:
     flags = mask = PortFlag(0)
     for word in words:
         if word.lower() not in _PORT_WORDS:
-            raise InputError(f"a port can't be {quote(word)}{suggest(word.lower(), _PORT_WORDS)}")
+            raise InputError(f"a port can't be {quote(word)}{nearest(word.lower(), _PORT_WORDS)}")
         new_flags, new_mask = _PORT_WORDS[word.lower()]
         flags, mask = flags & ~new_mask | new_flags, mask | new_mask
     return PortChange(Port(switch, parse_port(port, ports)), flags, mask)

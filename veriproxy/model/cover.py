@@ -22,17 +22,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cache
+from operator import attrgetter
 from typing import NamedTuple
 
 from veriproxy._native import Set
-from veriproxy.model.fields import FIELDS, HEADER_BITS, Field, Format, from_cube, to_cube
+from veriproxy.model.fields import ADDRESSES, FIELDS, FLAGS, HEADER_BITS, Field, from_cube, to_cube
 from veriproxy.model.match_syntax import PROTOCOL_FIELDS, fields_of, protocol_of
 from veriproxy.model.valid import EVERYTHING, NOTHING
 
 Cube = tuple[int, int]  # a value and a mask
 
-ADDRESSES = (Format.IPV4, Format.IPV6)
-FLAGS = (Format.CT_STATE, Format.TCP_FLAGS, Format.FRAG)
 MAX_GAP = 2  # open bits in an address's mask that are spelt out as prefixes
 
 _MAX_VALUES = 4096  # listed for one field that takes no mask; past that it gets masks after all
@@ -76,6 +75,11 @@ class _Side(Enum):
 
 
 _INSIDE, _OUTSIDE, _STRICTLY_OUTSIDE = _Side
+
+
+def _strictly(side: _Side) -> _Side:
+    """The side for matches that several branches share. An entry in a shared hole would suit only one."""
+    return side if side is _INSIDE else _STRICTLY_OUTSIDE
 
 
 class _Span(NamedTuple):
@@ -251,7 +255,7 @@ class _Planner:
             common, edge = NOTHING if node.ever == EVERYTHING else EVERYTHING - node.ever, node.ever
         if not common or not common - done:
             return self._halves(node, side, done)
-        above = self.plan(edge, _INSIDE if side is _INSIDE else _STRICTLY_OUTSIDE, done)
+        above = self.plan(edge, _strictly(side), done)
         plan = _joined((0, 0, above), (0, 0, self._halves(node, side, done | common)))
         if above.cost > _CHEAP and (apart := self._halves(node, side, done)).cost < plan.cost:
             return apart
@@ -262,7 +266,28 @@ class _Planner:
         low = self._best(node.low, side, done_low, node.bit + 1)
         high = self._best(node.high, side, done_high, node.bit + 1)
         bit = 1 << HEADER_BITS - 1 - node.bit
-        return _Plan(low.cost + high.cost, low.entries + high.entries, ((0, bit, low), (bit, bit, high)))
+        plan = _Plan(low.cost + high.cost, low.entries + high.entries, ((0, bit, low), (bit, bit, high)))
+        if low.cost and high.cost and plan.cost > 2:
+            for lesser, greater, value in (node.low, node.high, bit), (node.high, node.low, 0):
+                if node.bit + node.span.is_address * MAX_GAP < lesser.bit < node.span.end:
+                    plan = min(
+                        plan, self._overlay(node, lesser, greater, value, side, done), key=attrgetter("cost")
+                    )
+        return plan
+
+    def _overlay(
+        self, node: _Node, lesser: _Node, greater: _Node, value: int, side: _Side, done: Set
+    ) -> _Plan:
+        """Lists one half with this bit open, if the other half has all of it too.
+
+        That finds a mask such as the multicast bit among the addresses that share its field.
+        """
+        shared = _on_side(lesser.headers, side)
+        if shared - _on_side(greater.headers, side):
+            return _IMPOSSIBLE
+        both = self._best(lesser, _strictly(side), done, node.bit)
+        rest = self._best(greater, side, shared | _children(done, node.bit)[bool(value)], node.bit + 1)
+        return _joined((0, 0, both), (value, 1 << HEADER_BITS - 1 - node.bit, rest))
 
     def _by_value(self, node: _Node, side: _Side, done: Set) -> _Plan:
         span = node.span
@@ -284,7 +309,7 @@ class _Planner:
                 yield value, mask, self._relative(value, mask).plan(branch, side, done_here)
 
         plan = _IMPOSSIBLE
-        rest = self.plan(default, _INSIDE if side is _INSIDE else _STRICTLY_OUTSIDE, done_anyway)
+        rest = self.plan(default, _strictly(side), done_anyway)
         if side is _INSIDE or not lacking or not rest.cost:
             holes = tuple((value, mask) for value in lacking)
             unnamed = _Plan(rest.cost + rest.entries * len(holes), rest.entries, ((0, 0, rest),), holes=holes)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from veriproxy import _native
-from veriproxy.model.fields import ALL_BITS, FIELDS, HEADER_BITS, Field, Format
+from veriproxy.model.fields import ADDRESSES, ALL_BITS, FIELDS, PACKET_BITS, Field
 from veriproxy.model.match import Match
 from veriproxy.model.match_syntax import fields_of
 from veriproxy.model.valid import EVERYTHING, headers_of, relaxed
@@ -12,13 +12,13 @@ _USUAL_TTL = 64
 _TTLS = (FIELDS["nw_ttl"], FIELDS["mpls_ttl"])
 
 
-def _with(field: Field | str, value: int, mask: int = -1) -> _native.Set:
-    return headers_of(Match().with_field(field if isinstance(field, str) else field.name, value, mask))
+def _with(name: str, value: int, mask: int = -1) -> _native.Set:
+    return headers_of(Match().with_field(name, value, mask))
 
 
 # Each narrows the set unless it would leave nothing, so the earlier count for more.
 _PREFERENCES = (
-    headers_of(Match(0, (1 << HEADER_BITS - 64 * _native.TUNNEL_WORD) - 1)),  # nothing beside the packet
+    headers_of(Match(0, ALL_BITS ^ PACKET_BITS)),
     _with("vlan_tci", 0),
     *(headers_of(Match.parse(protocol)) for protocol in ("ip", "ipv6", "arp", "mpls")),
     EVERYTHING - _with("dl_type", 0, 0xFC00) - _with("dl_type", 0x0400, 0xFE00),  # lower ones are lengths
@@ -51,13 +51,8 @@ def _lowest(headers: _native.Set) -> int:
 def _usual_values(field: Field, headers: _native.Set) -> Iterator[_native.Set]:
     """What to prefer in one field, most important first."""
     if field in _TTLS:
-        yield _with(field, _USUAL_TTL)
-        yield EVERYTHING - _with(field, 0, 0xFE)  # which would expire at the first router
-    elif field.format in (Format.IPV4, Format.IPV6) and field.offset < 64 * _native.TUNNEL_WORD:
-        if not Match.from_cube(headers.support()).mask & field.bits:
-            return
-        hosts = EVERYTHING - _with(field, 0, 0xFF << field.width - 8)
-        yield hosts
-        # The first host of the first network, rather than the network's own address.
-        first = field.read(_lowest(headers & hosts or headers))
-        yield _with(field, first if first & 0xFF else first + 1)
+        yield _with(field.name, _USUAL_TTL)
+        yield EVERYTHING - _with(field.name, 0, 0xFE)  # which would expire at the first router
+    elif field.format in ADDRESSES and field.bits & PACKET_BITS & Match.from_cube(headers.support()).mask:
+        yield EVERYTHING - _with(field.name, 0, 0xFF << field.width - 8)  # 0.0.0.0/8 is no host's
+        yield EVERYTHING - _with(field.name, 0, 0xFF)  # nor is a network's own address

@@ -9,6 +9,7 @@ from veriproxy import _native
 
 HEADER_BITS = _native.WORDS * 64
 ALL_BITS = (1 << HEADER_BITS) - 1
+PACKET_BITS = ALL_BITS ^ ALL_BITS >> 64 * _native.TUNNEL_WORD  # the rest is beside the packet, not in it
 VLAN_PRESENT = 0x1000  # in vlan_tci and vlan_vid
 DSCP_BITS = 0xFC  # the part of nw_tos that goes by that name; the rest is nw_ecn
 
@@ -39,6 +40,10 @@ class Format(StrEnum):
     FRAG = "FRAG"
     TCP_FLAGS = "TCP_FLAGS"
     CT_STATE = "CT_STATE"
+
+
+ADDRESSES = (Format.IPV4, Format.IPV6)  # written as prefixes
+FLAGS = (Format.CT_STATE, Format.TCP_FLAGS, Format.FRAG)  # whose bits each have their own meaning
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)

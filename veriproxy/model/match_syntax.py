@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from veriproxy.errors import InputError
-from veriproxy.model.fields import DSCP_BITS, FIELDS, VLAN_PRESENT, Field
+from veriproxy.model.fields import DSCP_BITS, FIELDS, PACKET_BITS, VLAN_PRESENT, Field
 from veriproxy.model.syntax import Item, PortNames, parse_number, quote, widen_port
 from veriproxy.model.values import find_field, format_value, parse_subfield, parse_value
 
@@ -103,14 +103,15 @@ def parse_match(parts: Iterable[Item], ports: PortNames, keywords: tuple[str, ..
     dependent: list[tuple[str, Field, int, int]] = []
     for key, text, whole_item in parts:
         name = key.lower()
-        if name in _SHORTHANDS or name == "eth":
-            if text:
-                raise InputError(f"{name} takes no value, but has one in {quote(whole_item)}")
-            dl_type, nw_proto = _SHORTHANDS.get(name, (None, None))
-            if dl_type:
-                draft.put(_DL_TYPE, dl_type, _DL_TYPE.ones)
+        if text and (name in _SHORTHANDS or name == "eth"):
+            raise InputError(f"{name} takes no value, but has one in {quote(whole_item)}")
+        if name in _SHORTHANDS:
+            dl_type, nw_proto = _SHORTHANDS[name]
+            draft.put(_DL_TYPE, dl_type, _DL_TYPE.ones)
             if nw_proto:
                 draft.put(_NW_PROTO, nw_proto, _NW_PROTO.ones)
+        elif name == "eth":
+            draft.put(_PACKET_TYPE, 0, _PACKET_TYPE.ones)
         elif name == "dl_vlan":
             draft.put_dl_vlan(text)
         elif "[" in name:
@@ -119,7 +120,10 @@ def parse_match(parts: Iterable[Item], ports: PortNames, keywords: tuple[str, ..
             field = bits.field
             if value > field.ones:
                 raise InputError(f"{key}: {quote(text)} doesn't fit in {field.width} bits")
-            draft.put(field, value, bits.mask & field.ones, replace=False)
+            if bits.mask == field.ones:
+                draft.put_field(field, value, field.ones, masked=True)
+            else:
+                draft.put(field, value, bits.mask & field.ones, replace=False)
             dependent.append((name.partition("[")[0], field, 0, 0))
         else:
             field = find_field(key, (*_SHORTHANDS, "dl_vlan", *keywords))
@@ -129,6 +133,8 @@ def parse_match(parts: Iterable[Item], ports: PortNames, keywords: tuple[str, ..
                 dependent.append((name, field, value, mask))
     for name, field, value, mask in dependent:
         draft.check(name, field, value, mask)
+    if draft.mask & PACKET_BITS and not draft.value & _PACKET_TYPE.bits:
+        draft.put(_PACKET_TYPE, 0, 0)  # Ethernet goes without saying once a header is matched
     return draft.value, draft.mask
 
 
@@ -162,8 +168,6 @@ class _Draft:
                 self.put(_VLAN_TCI, VLAN_PRESENT, VLAN_PRESENT, replace=False)
             case "in_port_nxm" if mask == field.ones:
                 self.put(FIELDS["in_port"], widen_port(value), FIELDS["in_port"].ones)
-            case "packet_type" if value == 0:  # Ethernet, which ovs-ofctl neither prints nor sends
-                self.put(field, 0, 0)
             case "packet_type" if value >> 16 == _ETHERTYPE_NAMESPACE:
                 self.put(field, value, mask)
                 self.put(_DL_TYPE, value & _DL_TYPE.ones, _DL_TYPE.ones)
@@ -179,8 +183,8 @@ class _Draft:
         if meant.width < field.width:  # tp_src or tp_dst as ICMP's type or code
             if value > meant.ones:
                 raise InputError(f"{name}: {value} doesn't fit in {meant.name}")
-            self.put(field, 0, field.ones ^ meant.ones, replace=False)
             self.mask &= ~(field.bits ^ meant.bits)
+            self.value &= self.mask
 
 
 def _prerequisite_text(fields: Iterable[Field]) -> str:

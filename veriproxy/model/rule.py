@@ -6,13 +6,22 @@ import re
 from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
 
-from veriproxy.errors import InputError, suggest
+from veriproxy.errors import InputError
 from veriproxy.model.actions import Action, GotoTable, format_actions, parse_actions
 from veriproxy.model.actions.kinds import DEFAULT_PRIORITY
 from veriproxy.model.actions.parser import parse_action_set
 from veriproxy.model.match import Match
 from veriproxy.model.match_syntax import parse_match
-from veriproxy.model.syntax import ALL_TABLES, PortNames, items, parse_number, parse_port, parse_table, quote
+from veriproxy.model.syntax import (
+    ALL_TABLES,
+    PortNames,
+    items,
+    nearest,
+    parse_number,
+    parse_port,
+    parse_table,
+    quote,
+)
 from veriproxy.model.topology import ReservedPort, port_name
 
 ALL_GROUPS = 0xFFFFFFFC
@@ -238,12 +247,12 @@ class GroupText:
         self.settings: dict[str, str] = {}
         for key, value, _ in items(head):
             if key.lower() not in _GROUP_KEYS:
-                nearest = suggest(key.lower(), (*_GROUP_KEYS, "bucket"))
-                raise InputError(f"a group has no setting {quote(key)}{nearest}")
+                hint = nearest(key.lower(), (*_GROUP_KEYS, "bucket"))
+                raise InputError(f"a group has no setting {quote(key)}{hint}")
             self.settings[key.lower()] = value
         kind = self.settings.get("type", "all")
         if kind.lower() not in _GROUP_TYPES:
-            raise InputError(f"no group type is named {quote(kind)}{suggest(kind.lower(), _GROUP_TYPES)}")
+            raise InputError(f"no group type is named {quote(kind)}{nearest(kind.lower(), _GROUP_TYPES)}")
         self.type = _GROUP_TYPES[kind.lower()]
         self.buckets = tuple(self._bucket(bucket, place, ports) for place, bucket in enumerate(buckets))
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from veriproxy.errors import InputError, suggest
@@ -32,6 +32,12 @@ def quote(text: str) -> str:
     """A user's text, fit to show in a message: short, in quotes, and with no control characters."""
     short = text if len(text) <= 80 else text[:77] + "..."
     return '"' + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in short) + '"'
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """As `suggest`, but swapped letters count as nearest: these names are short and much alike."""
+    names, letters = list(known), sorted(name)
+    return suggest(name[:80], [other for other in names if sorted(other) == letters] or names)
 
 
 def items(text: str) -> Iterator[Item]:
@@ -138,7 +144,7 @@ def parse_port(text: str, ports: PortNames = None) -> int:
         return ({} if ports is None else ports)[name]
     except KeyError:
         known = [known for known in ports or () if known.isprintable()]
-        raise InputError(f"no port is named {quote(name)}{suggest(name, known)}") from None
+        raise InputError(f"no port is named {quote(name)}{nearest(name, known)}") from None
 
 
 def parse_table(text: str) -> int:

@@ -8,11 +8,11 @@ from itertools import accumulate
 from operator import or_
 
 from veriproxy import _native
-from veriproxy.model.cover import ADDRESSES, FLAGS, MAX_GAP, cover
-from veriproxy.model.fields import FIELDS, Field
+from veriproxy.model.cover import MAX_GAP, cover
+from veriproxy.model.fields import ADDRESSES, FIELDS, FLAGS, Field
 from veriproxy.model.match import Match
 from veriproxy.model.match_syntax import fields_of, match_words
-from veriproxy.model.valid import NOTHING, VALID, headers_of, relaxed
+from veriproxy.model.valid import NOTHING, VALID, headers_of, relaxed, tightened
 
 _ANY = Match()
 _MAX_PRUNED = 400  # matches; a longer list is read by a program, which doesn't mind a needless one
@@ -38,8 +38,9 @@ class Term:
 def describe(headers: _native.Set) -> tuple[Term, ...]:
     """Terms whose union, within VALID, is this set of valid headers."""
     terms = [
-        Term(Match(*entry.cube), tuple(Match(*hole) for hole in entry.holes))
+        Term(match, tuple(filter(None, (tightened(Match(*hole)) for hole in entry.holes))))
         for entry in cover(relaxed(headers))
+        if (match := tightened(Match(*entry.cube)))
     ]
     if sum(1 + len(term.exceptions) for term in terms) <= _MAX_PRUNED:
         terms = _prune(terms, headers)

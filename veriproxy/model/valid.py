@@ -16,25 +16,47 @@ EVERYTHING = headers_of(Match())
 NOTHING = EVERYTHING - EVERYTHING
 
 _TAGS = ("vlan_tci", "vlan_tci1", "vlan_tci2", "vlan_tci3")
-
-# Pairs of a condition and what it implies, with the innermost tag first. An absent tag is zero, and so are
-# the tags inside it; a later fragment is a fragment.
-_IMPLICATIONS = (
-    *(
-        (
-            headers_of(Match().with_field(_TAGS[depth], 0, VLAN_PRESENT)),
-            reduce(lambda match, tag: match.with_field(tag, 0), _TAGS[depth:], Match()).cube,
-        )
-        for depth in reversed(range(len(_TAGS)))
-    ),
-    (headers_of(Match().with_field("nw_frag", 2, 2)), Match().with_field("nw_frag", 3).cube),
+# For each tag, innermost first: the headers that lack it, and the zeros that this implies there and inside.
+_UNTAGGED = tuple(
+    (
+        headers_of(Match().with_field(_TAGS[depth], 0, VLAN_PRESENT)),
+        reduce(lambda match, tag: match.with_field(tag, 0), _TAGS[depth:], Match()),
+    )
+    for depth in reversed(range(len(_TAGS)))
 )
 
-VALID = reduce(lambda valid, rule: valid - (rule[0] - _native.Set(rule[1])), _IMPLICATIONS, EVERYTHING)
+# The values of nw_frag. A later fragment that is no fragment can't exist.
+_WHOLE, _FIRST, _NO_SUCH_FRAGMENT, _LATER = (Match().with_field("nw_frag", value) for value in range(4))
+
+
+def _valid_headers() -> _native.Set:
+    valid = EVERYTHING - headers_of(_NO_SUCH_FRAGMENT)
+    for absent, zeros in _UNTAGGED:
+        valid -= absent - headers_of(zeros)
+    return valid
+
+
+VALID = _valid_headers()
 
 
 def relaxed(headers: _native.Set) -> _native.Set:
-    """A set that agrees with this one within VALID, and doesn't test the bits that VALID alone decides."""
-    for condition, implied in _IMPLICATIONS:
-        headers = (headers - condition) | (condition & headers.given(implied))
-    return headers
+    """A set that agrees with this one within VALID, and outside it is whatever tests fewest bits."""
+    for absent, zeros in _UNTAGGED:
+        headers = (headers - absent) | (absent & headers.given(zeros.cube))
+    whole, first, later = (headers.given(kind.cube) for kind in (_WHOLE, _FIRST, _LATER))
+    # Where fragments are all alike, one bit tells them from whole packets; elsewhere the other bit matters.
+    alike = EVERYTHING - (first - later) - (later - first)
+    impossible = headers_of(_NO_SUCH_FRAGMENT)
+    return (headers - impossible) | (impossible & ((whole & alike) | (later - alike)))
+
+
+def tightened(match: Match) -> Match | None:
+    """The match with nw_frag as ovs-ofctl would read it back, or None if no packet has that nw_frag."""
+    match match.get("nw_frag"):
+        case (0, 1):
+            return match.with_field("nw_frag", 0)
+        case (2, 2):
+            return match.with_field("nw_frag", 3)
+        case (2, 3):
+            return None
+    return match

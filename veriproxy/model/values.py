@@ -3,12 +3,13 @@
 import re
 import socket
 
-from veriproxy.errors import InputError, suggest
-from veriproxy.model.fields import FIELD_TABLE, FIELDS, Field, Format, Subfield
+from veriproxy.errors import InputError
+from veriproxy.model.fields import ADDRESSES, FIELD_TABLE, FIELDS, Field, Format, Subfield
 from veriproxy.model.syntax import (
     PortNames,
     format_hex,
     is_number,
+    nearest,
     parse_mask,
     parse_number,
     parse_port,
@@ -78,8 +79,13 @@ def find_field(name: str, also: tuple[str, ...] = ()) -> Field:
     if _UNMODELLED.fullmatch(lower):
         raise UnmodelledFieldError(f"the field {name} is not modelled")
     if lower.startswith(("nxm_", "oxm_")):
-        raise InputError(f"no field is named {quote(name)}{suggest(name.upper(), FIELDS)}")
-    raise InputError(f"no field is named {quote(name)}{suggest(lower, FIELD_NAMES + also)}")
+        raise InputError(f"no field is named {quote(name)}{nearest(name.upper(), FIELDS)}")
+    raise InputError(f"no field is named {quote(name)}{nearest(lower, FIELD_NAMES + also)}")
+
+
+def names_field(name: str) -> bool:
+    """Whether this is the name of a field that the model has."""
+    return name.lower() in _BY_LOWER_CASE
 
 
 def find_action_field(name: str) -> Field:
@@ -131,6 +137,8 @@ def format_subfield(bits: Subfield) -> str:
 
 def parse_value(field: Field, text: str, ports: PortNames = None) -> tuple[int, int]:
     """VALUE or VALUE/MASK, as a value and a mask. The value has no bit outside the mask."""
+    if not text and field.name == "tun_metadata0":
+        raise UnmodelledFieldError("whether a packet has tun_metadata0 is not modelled, only its value")
     if not text:
         raise InputError(f"{field.name} needs a value")
     if text == "*":
@@ -147,10 +155,8 @@ def parse_value(field: Field, text: str, ports: PortNames = None) -> tuple[int, 
         if text.lower() not in _FRAGMENTS:
             raise InputError(f"{field.name}: {quote(text)} is not one of {', '.join(_FRAGMENTS)}")
         return _FRAGMENTS[text.lower()]
-    if field.name == "packet_type" and text[0] != "(" and "," in text:
-        text = f"({text})"
-    if field.name == "packet_type" and text[0] == "(" and text[-1] == ")":
-        namespace, _, kind = text[1:-1].partition(",")
+    if field.name == "packet_type" and "," in text:
+        namespace, _, kind = text.removeprefix("(").removesuffix(")").partition(",")
         return parse_number(namespace, 16, field.name) << 16 | parse_number(kind, 16, field.name), field.ones
     value = _parse_plain(field, first)
     mask = _parse_field_mask(field, second) if slash else field.ones
@@ -162,7 +168,7 @@ def _parse_plain(field: Field, text: str) -> int:
         if not _MAC.fullmatch(text):
             raise InputError(f"{field.name}: {quote(text)} is not a MAC address")
         return int.from_bytes(bytes(int(part, 16) for part in text.split(":")))
-    if field.format in (Format.IPV4, Format.IPV6):
+    if field.format in ADDRESSES:
         return parse_address(text, field.width, field.name)
     if field.name == "tun_metadata0" and parse_number(text, _MAX_OPTION_BITS, field.name) > field.ones:
         raise UnmodelledFieldError(f"only {field.width} bits of {field.name} are modelled")
@@ -170,7 +176,7 @@ def _parse_plain(field: Field, text: str) -> int:
 
 
 def _parse_field_mask(field: Field, text: str) -> int:
-    if field.format in (Format.IPV4, Format.IPV6) and text.isascii() and text.isdigit():
+    if field.format in ADDRESSES and text.isascii() and text.isdigit():
         if len(text) > 3 or int(text) > field.width:
             raise InputError(f"{field.name}: a prefix has at most {field.width} bits, not {quote(text)}")
         return field.ones ^ field.ones >> int(text)
@@ -203,7 +209,7 @@ def _parse_flags(field: Field, text: str) -> tuple[int, int]:
     value = mask = 0
     for sign, name in _SIGNED_FLAG.findall(text) if signed else [("+", name) for name in text.split("|")]:
         if name not in names:
-            raise InputError(f"{field.name} has no flag {quote(name)}{suggest(name, names)}")
+            raise InputError(f"{field.name} has no flag {quote(name)}{nearest(name, names)}")
         bit = 1 << names.index(name)
         if signed and mask & bit:
             raise InputError(f"{field.name} names the flag {name} twice")
@@ -235,8 +241,8 @@ def format_value(field: Field, value: int, mask: int) -> str:
             return _FRAGMENT_NAMES[value, mask]
         case Format.PORT if whole:
             return port_name(widen_port(value))
-        case Format.DECIMAL if whole:
-            return str(value)
+        case Format.DECIMAL:
+            return str(value) if whole else f"{value:#x}/{mask:#x}"
     if whole and field.name == "packet_type":
         return f"({value >> 16},{format_hex(value & 0xFFFF)})"
     return format_hex(value) if whole else f"{format_hex(value)}/{format_hex(mask)}"

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from veriproxy.errors import InputError, suggest
+from veriproxy.errors import InputError
 from veriproxy.model.actions import kinds, stateful
 from veriproxy.model.actions.kinds import MAX_NESTING, WHOLE_PACKET, Action
 from veriproxy.model.fields import DSCP_BITS, FIELDS, VLAN_PRESENT, Field, Subfield
@@ -15,14 +15,21 @@ from veriproxy.model.syntax import (
     PortNames,
     is_port,
     items,
+    nearest,
     parse_mask,
     parse_number,
     parse_port,
     parse_table,
     quote,
 )
-from veriproxy.model.topology import ReservedPort
-from veriproxy.model.values import UnmodelledFieldError, find_action_field, parse_subfield, parse_value
+from veriproxy.model.topology import ReservedPort, port_name
+from veriproxy.model.values import (
+    UnmodelledFieldError,
+    find_action_field,
+    names_field,
+    parse_subfield,
+    parse_value,
+)
 
 _CONJUNCTION = re.compile(r"([^,]*),([^/]*)/(.*)")
 _INSTRUCTIONS = (kinds.ClearActions, kinds.WriteActions, kinds.WriteMetadata, kinds.GotoTable)
@@ -56,6 +63,7 @@ _NUMBERED: dict[str, tuple[int, Callable[[int], Action]]] = {
     "set_vlan_vid": (12, lambda vid: kinds.SetVlanVid(vid, push_if_needed=False)),
     "set_vlan_pcp": (3, lambda pcp: kinds.SetVlanPcp(pcp, push_if_needed=False)),
 }
+_ETHERTYPES = {"push_vlan": (0x8100, 0x88A8), "push_mpls": (0x8847, 0x8848)}
 # Older spellings of set_field.
 _SETTERS = {
     **{f"mod_{name}": name for name in ("dl_src", "dl_dst", "nw_src", "nw_dst", "tp_src", "tp_dst")},
@@ -69,6 +77,9 @@ _SETTERS = {
 def parse_actions(text: str, ports: PortNames = None) -> tuple[Action, ...]:
     """What follows "actions=", with the port names in `ports`. Raises InputError."""
     actions = _Reader(ports, depth=0).actions(text)
+    used = {type(action) for action in actions}
+    if kinds.Conjunction in used and used - {kinds.Conjunction, kinds.Note}:
+        raise InputError("conjunction can't go with actions other than note")
     stage = -1
     for action in actions:
         if type(action) in _INSTRUCTIONS and _INSTRUCTIONS.index(type(action)) > stage:
@@ -92,6 +103,7 @@ class _Reader:
 
     ports: PortNames
     depth: int
+    in_ct: bool = False
 
     def actions(self, text: str) -> tuple[Action, ...]:
         found: list[Action] = []
@@ -106,15 +118,20 @@ class _Reader:
                 found.append(_unknown(item))
         if drop and found:
             raise InputError('"drop" can\'t go with other actions')
+        for action in found:
+            if self.in_ct and not (_writes_connection(action) or isinstance(action, kinds.Unknown)):
+                raise InputError(f"exec may only write ct_mark and ct_label, unlike {quote(str(action))}")
+            if not self.in_ct and _writes_connection(action):
+                raise InputError(f"{quote(str(action))} belongs inside ct(commit,exec(...))")
         return tuple(found)
 
     def nested(self, text: str, owner: str) -> tuple[Action, ...]:
-        if self.depth + 1 >= MAX_NESTING:
+        if self.depth >= MAX_NESTING:
             raise InputError(f"actions are nested deeper than the limit of {MAX_NESTING}")
-        actions = _Reader(self.ports, self.depth + 1).actions(text)
+        actions = _Reader(self.ports, self.depth + 1, in_ct=owner == "exec").actions(text)
         for action in actions:
-            if isinstance(action, _INSTRUCTIONS):
-                raise InputError(f"the instruction {quote(str(action))} can't be inside {owner}")
+            if isinstance(action, (*_INSTRUCTIONS, kinds.Conjunction)):
+                raise InputError(f"{quote(str(action))} can't be inside {owner}")
         return actions
 
     def _item(self, item: Item) -> list[Action]:
@@ -125,27 +142,34 @@ class _Reader:
             return [_PLAIN[name]]
         if name in _NUMBERED:
             bits, make = _NUMBERED[name]
-            return [make(parse_number(text, bits, name))]
+            number, allowed = parse_number(text, bits, name), _ETHERTYPES.get(name)
+            if allowed and number not in allowed:
+                raise InputError(f"{name} takes {allowed[0]:#x} or {allowed[1]:#x}, not {number:#x}")
+            return [make(number)]
         if name in _SETTERS:
             field = FIELDS[_SETTERS[name]]
             value, mask = parse_value(field, text)
             if mask != field.ones:
                 raise InputError(f"{name} takes no mask; set_field does")
+            if name == "mod_nw_tos":
+                if value & ~DSCP_BITS:
+                    raise InputError(f"mod_nw_tos:{value} sets ECN bits, which is for mod_nw_ecn to do")
+                field, value = FIELDS["ip_dscp"], value >> 2
             return _write(field, value, mask)
         if name in _READERS:
             return _READERS[name](self, text)
         if name in _UNMODELLED:
             return [_unknown(item)]
         if not text and is_port(item.key, self.ports):
-            return [_output(parse_port(item.key, self.ports))]
+            return [_output(parse_port(item.key, self.ports), max_len=0)]
         known = [*_PLAIN, *_NUMBERED, *_SETTERS, *_READERS, *_UNMODELLED, "drop", "normal", "flood", "local"]
-        raise InputError(f"no action is named {quote(item.key)}{suggest(name, known)}")
+        raise InputError(f"no action is named {quote(item.key)}{nearest(name, known)}")
 
     def _read_output(self, text: str) -> list[Action]:
         if text[:1] != '"' and "=" in text:  # output(port=1,max_len=100) cuts the packet short
             raise stateful.UnmodelledOptionError
-        if text and not is_port(text, self.ports) and ("[" in text or text in FIELDS):
-            return [kinds.OutputField(_kept(parse_subfield(text)))]
+        if ("[" in text or names_field(text)) and text[0] != '"' and text.lower() != "in_port":
+            return [kinds.OutputField(parse_subfield(text))]
         return [_output(parse_port(text, self.ports))]
 
     def _read_enqueue(self, text: str) -> list[Action]:
@@ -178,18 +202,13 @@ class _Reader:
         source, target = map(parse_subfield, _arrow(text, "move:FIELD[]->FIELD[]"))
         if source.width != target.width:
             raise InputError(f"move:{text} copies {source.width} bits into {target.width}")
-        # The bits of arp_op and ct_state that the header doesn't keep are zero.
-        width = min(_kept(source).width, _kept(target).width)
-        moved = kinds.Move(
-            Subfield(source.field, source.offset, width), Subfield(target.field, target.offset, width)
-        )
-        return [moved, *_write(target.field, 0, target.mask ^ moved.target.mask)]
+        return [kinds.Move(source, target)]
 
     def _read_push(self, text: str) -> list[Action]:
-        return [kinds.StackPush(_kept(parse_subfield(text)))]
+        return [kinds.StackPush(parse_subfield(text))]
 
     def _read_pop(self, text: str) -> list[Action]:
-        return [kinds.StackPop(_kept(parse_subfield(text)))]
+        return [kinds.StackPop(parse_subfield(text))]
 
     def _read_dec_ttl(self, text: str) -> list[Action]:
         for controller in items(text):  # those to tell of an expiry, which changes no path
@@ -263,14 +282,23 @@ _READERS: dict[str, Callable[[_Reader, str], list[Action]]] = {
 }
 
 
+def _writes_connection(action: Action) -> bool:
+    match action:
+        case kinds.SetField(field) | kinds.Move(_, Subfield(field)):
+            return field.name in ("ct_mark", "ct_label")
+    return False
+
+
 def _unknown(item: Item) -> Action:
     if not item.text.isprintable():
         raise InputError(f"{quote(item.text)} has a control character")
     return kinds.Unknown(item.text)
 
 
-def _output(port: int) -> Action:
-    return kinds.Output(port, WHOLE_PACKET if port == ReservedPort.CONTROLLER else 0)
+def _output(port: int, max_len: int = WHOLE_PACKET) -> Action:
+    if port in (ReservedPort.ANY, ReservedPort.UNSET):
+        raise InputError(f"a packet can't be sent to the port {port_name(port)}")
+    return kinds.Output(port, max_len if port == ReservedPort.CONTROLLER else 0)
 
 
 def _arrow(text: str, form: str) -> tuple[str, str]:
@@ -283,10 +311,3 @@ def _arrow(text: str, form: str) -> tuple[str, str]:
 def _write(field: Field, value: int, mask: int) -> list[Action]:
     mask &= DSCP_BITS if field.name == "nw_tos" else field.ones
     return [kinds.SetField(field, value & mask, mask)] if mask else []
-
-
-def _kept(bits: Subfield) -> Subfield:
-    """The part of a range that the header keeps."""
-    if bits.offset >= bits.field.width:
-        raise stateful.UnmodelledOptionError
-    return Subfield(bits.field, bits.offset, min(bits.width, bits.field.width - bits.offset))

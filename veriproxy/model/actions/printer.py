@@ -10,7 +10,7 @@ from veriproxy.model.actions.parser import parse_actions
 from veriproxy.model.fields import DSCP_BITS, Subfield
 from veriproxy.model.syntax import ALL_TABLES, format_hex
 from veriproxy.model.topology import ReservedPort, port_name
-from veriproxy.model.values import action_field_name, format_subfield, format_value
+from veriproxy.model.values import action_field_name, format_subfield, format_value, named_width
 
 _PLAIN: dict[type[Action], str] = {
     kinds.PopVlan: "pop_vlan",
@@ -111,7 +111,7 @@ def _format_set_field(action: kinds.SetField) -> str:
         return _SETTERS[field.name].format(value)
     offset = max((mask & -mask).bit_length() - 1, 0)
     run = Subfield(field, offset, mask.bit_count())
-    if mask and mask != field.ones and run.mask == mask:
+    if mask and mask != field.ones and run.mask == mask and mask.bit_length() <= named_width(field):
         return f"load:{format_hex(value >> offset)}->{format_subfield(run)}"
     # OpenFlow 1.3 would split a mask with gaps into several loads; this is OpenFlow 1.5's spelling.
     return f"set_field:{format_value(field, value, mask)}->{action_field_name(field)}"

@@ -4,16 +4,17 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from veriproxy.errors import InputError, suggest
+from veriproxy.errors import InputError
 from veriproxy.model.actions import kinds
 from veriproxy.model.actions.kinds import DEFAULT_PRIORITY, WHOLE_PACKET, Action, LearnFlag, NatFlag, Reason
-from veriproxy.model.fields import Subfield
+from veriproxy.model.fields import Format, Subfield
 from veriproxy.model.syntax import (
     ALL_TABLES,
     PortNames,
     format_hex,
     is_number,
     items,
+    nearest,
     parse_number,
     parse_table,
     quote,
@@ -26,6 +27,7 @@ from veriproxy.model.values import (
     format_subfield,
     format_value,
     named_width,
+    names_field,
     parse_address,
     parse_subfield,
     parse_value,
@@ -51,7 +53,7 @@ class UnmodelledOptionError(Exception):
 
 
 def _no_option(action: str, name: str, known: Iterable[str]) -> InputError:
-    return InputError(f"{action} has no option {quote(name)}{suggest(name.lower(), known)}")
+    return InputError(f"{action} has no option {quote(name)}{nearest(name.lower(), known)}")
 
 
 def _named_number(text: str, names: dict[str, int], bits: int, what: str) -> int:
@@ -140,6 +142,8 @@ def parse_ct(text: str, parse_nested: Callable[[str], tuple[Action, ...]]) -> ki
                 action = replace(action, actions=action.actions + parse_nested(value))
             case _:
                 raise _no_option("ct", key, ("commit", "force", "table", "zone", "alg", "nat", "exec"))
+    if action.force and not action.commit:
+        raise InputError("ct takes force only with commit")
     return replace(action, actions=nat + action.actions)
 
 
@@ -149,7 +153,7 @@ def _parse_zone(text: str) -> int | Subfield:
     zone = parse_subfield(text)
     if zone.width != 16:
         raise InputError(f"a zone has 16 bits, and {quote(text)} has {zone.width}")
-    return _whole(zone)
+    return zone
 
 
 def format_ct(action: kinds.Ct, format_nested: Callable[[Iterable[Action]], str]) -> str:
@@ -224,7 +228,7 @@ def parse_learn(text: str, ports: PortNames) -> kinds.Learn:
         elif name == "result_dst":
             raise UnmodelledOptionError
         elif name == "output":
-            specs.append(kinds.LearnOutput(_whole(parse_subfield(value))))
+            specs.append(kinds.LearnOutput(parse_subfield(value)))
         elif name == "load":
             source, _, target_text = value.rpartition("->")
             target = parse_subfield(target_text)
@@ -240,25 +244,19 @@ def _learn_pair(
     target: Subfield, text: str, ports: PortNames, ranged: bool = True
 ) -> tuple[Subfield, int | Subfield]:
     """A spec's target, and its source: bits of the packet, or a constant."""
-    if is_number(text) and (ranged or target.width != target.field.width):
-        value = parse_number(text, min(target.width, target.field.width - target.offset), "learn")
-        return replace(target, width=min(target.width, target.field.width - target.offset)), value
-    try:
+    if is_number(text) and ranged:
+        return target, parse_number(text, target.width, "learn")
+    if "[" in text or names_field(text):
         source = parse_subfield(text)
-    except InputError:
-        if "[" in text or target.width < target.field.width or "/" in text:
-            raise
-        return _whole(target), parse_value(target.field, text, ports)[0]
-    if source.width != target.width:
-        raise InputError(f"learn: {quote(text)} has {source.width} bits, and its target {target.width}")
-    return _whole(target), _whole(source)
-
-
-def _whole(bits: Subfield) -> Subfield:
-    """A range, which must be one that the header keeps all of."""
-    if bits.offset + bits.width > bits.field.width:
-        raise UnmodelledOptionError
-    return bits
+        if source.width != target.width:
+            raise InputError(f"learn: {quote(text)} has {source.width} bits, and its target {target.width}")
+        return target, source
+    if text[:1].isalpha() and target.field.format in (Format.HEX, Format.DECIMAL):
+        find_field(text)  # says what is wrong with the name
+    value, mask = parse_value(target.field, text, ports)
+    if mask != target.field.ones or target.offset or target.width != named_width(target.field):
+        raise InputError(f"learn: {quote(text)} must be one value for a whole field, or a number")
+    return target, value & target.mask
 
 
 def format_learn(action: kinds.Learn) -> str:
@@ -283,8 +281,6 @@ def format_learn_spec(spec: kinds.LearnMatch | kinds.LearnLoad | kinds.LearnOutp
     target, field = format_subfield(spec.target), spec.target.field
     if isinstance(spec, kinds.LearnLoad):
         return f"load:{source}->{target}"
-    if isinstance(spec.source, int) and spec.target == Subfield(
-        field, 0, min(named_width(field), field.width)
-    ):
+    if isinstance(spec.source, int) and spec.target == Subfield(field, 0, named_width(field)):
         return f"{action_field_name(field)}={format_value(field, spec.source, field.ones)}"
     return target if spec.source == spec.target else f"{target}={source}"
