@@ -83,6 +83,12 @@ def test_ovs_ofctl_reads_the_same_packets_in_every_term(random_sets):
         assert PacketSet(line.removesuffix("actions=drop")) == PacketSet(match)
 
 
+def test_a_few_overlapping_matches_never_become_a_long_list(random_sets):
+    sizes = sorted(len(matches_of(packets)) for packets in random_sets)
+    assert sizes[len(sizes) * 9 // 10] <= 7  # as many as made the set
+    assert sizes[-1] <= 40
+
+
 def test_terms_are_exact_for_any_bits_at_all():
     rng = random.Random(4)
     for _ in range(300):

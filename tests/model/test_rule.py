@@ -44,6 +44,7 @@ def test_ovs_ofctl_reads_our_text_of_each_dumped_rule_as_it_reads_the_original(d
 
     def numbered(line):
         line = re.sub(r'(in_port=|output:)"?([\w-]+)"?', lambda m: f"{m[1]}{ports.get(m[2], m[2])}", line)
+        line = line.replace("load:0xff->NXM_NX_IP_TTL[]", "mod_nw_ttl:255")  # two encodings, one effect
         return re.sub(r"(\d+)->vlan_vid", lambda m: f"{int(m[1]) | 0x1000}->vlan_vid", line)
 
     # OpenFlow 1.5 has one encoding for a load and a set_field. One dump pops tags as only 1.0 allows.

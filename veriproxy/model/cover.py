@@ -46,13 +46,23 @@ class Entry:
     holes: list[Cube]
 
 
-def cover(headers: Set) -> list[Entry]:
-    """Entries whose union is the set. A field keeps its prerequisite, if the set gives it one."""
-    entries: list[Entry] = []
-    with _deep_recursion():
-        plan = _Planner((0, 0), None, {}).plan(headers, _INSIDE, NOTHING)
-        _emit(plan, 0, 0, None, (), entries)
-    return entries
+class Cover:
+    """Entries whose union is a set. A field keeps its prerequisite, if the set gives it one.
+
+    A `rough` cover lets entries lie in holes that several branches share. That can be far shorter, but such
+    an entry suits only some of the branches: it may reach outside the set, and others may be missing.
+    """
+
+    def __init__(self, headers: Set, rough: bool = False) -> None:
+        with _deep_recursion():
+            self._plan = _Planner((0, 0), None, rough, {}).plan(headers, _INSIDE, NOTHING)
+        self.cost = self._plan.cost  # in matches, which may be too many to list
+
+    def entries(self) -> list[Entry]:
+        entries: list[Entry] = []
+        with _deep_recursion():
+            _emit(self._plan, 0, 0, None, (), entries)
+        return entries
 
 
 @contextmanager
@@ -75,11 +85,6 @@ class _Side(Enum):
 
 
 _INSIDE, _OUTSIDE, _STRICTLY_OUTSIDE = _Side
-
-
-def _strictly(side: _Side) -> _Side:
-    """The side for matches that several branches share. An entry in a shared hole would suit only one."""
-    return side if side is _INSIDE else _STRICTLY_OUTSIDE
 
 
 class _Span(NamedTuple):
@@ -177,9 +182,12 @@ def _for_all_before(headers: Set, bit: int) -> Set:
 class _Planner:
     """Plans for headers of one protocol, which decides what fields the later bits are."""
 
-    def __init__(self, protocol: Cube, masked: _Span | None, family: dict[object, _Planner]) -> None:
+    def __init__(
+        self, protocol: Cube, masked: _Span | None, rough: bool, family: dict[object, _Planner]
+    ) -> None:
         self.protocol = protocol
         self.masked = masked
+        self.rough = rough
         self.family = family
         self.spans = _spans(fields_of(*protocol), masked)
         self.nodes: dict[Set, _Node] = {}
@@ -189,7 +197,11 @@ class _Planner:
     def _relative(self, value: int, mask: int, masked: _Span | None = None) -> _Planner:
         """The planner for headers that also have these bits."""
         protocol = protocol_of(self.protocol[0] | value, self.protocol[1] | mask)
-        return self.family.get((protocol, masked)) or _Planner(protocol, masked, self.family)
+        return self.family.get((protocol, masked)) or _Planner(protocol, masked, self.rough, self.family)
+
+    def _shared(self, side: _Side) -> _Side:
+        """The side for matches that several branches share."""
+        return _STRICTLY_OUTSIDE if side is _OUTSIDE and not self.rough else side
 
     def _node(self, headers: Set) -> _Node:
         if node := self.nodes.get(headers):
@@ -255,7 +267,7 @@ class _Planner:
             common, edge = NOTHING if node.ever == EVERYTHING else EVERYTHING - node.ever, node.ever
         if not common or not common - done:
             return self._halves(node, side, done)
-        above = self.plan(edge, _strictly(side), done)
+        above = self.plan(edge, self._shared(side), done)
         plan = _joined((0, 0, above), (0, 0, self._halves(node, side, done | common)))
         if above.cost > _CHEAP and (apart := self._halves(node, side, done)).cost < plan.cost:
             return apart
@@ -285,7 +297,7 @@ class _Planner:
         shared = _on_side(lesser.headers, side)
         if shared - _on_side(greater.headers, side):
             return _IMPOSSIBLE
-        both = self._best(lesser, _strictly(side), done, node.bit)
+        both = self._best(lesser, self._shared(side), done, node.bit)
         rest = self._best(greater, side, shared | _children(done, node.bit)[bool(value)], node.bit + 1)
         return _joined((0, 0, both), (value, 1 << HEADER_BITS - 1 - node.bit, rest))
 
@@ -309,7 +321,7 @@ class _Planner:
                 yield value, mask, self._relative(value, mask).plan(branch, side, done_here)
 
         plan = _IMPOSSIBLE
-        rest = self.plan(default, _strictly(side), done_anyway)
+        rest = self.plan(default, self._shared(side), done_anyway)
         if side is _INSIDE or not lacking or not rest.cost:
             holes = tuple((value, mask) for value in lacking)
             unnamed = _Plan(rest.cost + rest.entries * len(holes), rest.entries, ((0, 0, rest),), holes=holes)

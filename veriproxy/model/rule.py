@@ -49,8 +49,8 @@ _IGNORED = frozenset(
     | {"no_readonly_table", "allow_hidden_fields"}
 )
 # Quoted port names are matched only to be skipped.
-_ACTIONS_KEY = re.compile(r'"(?:[^"\\]|\\.)*"|(?<![^,\s])(actions?\s*[=:])', re.IGNORECASE)
-_BUCKET_KEY = re.compile(r'"(?:[^"\\]|\\.)*"|(?<![^,\s])(bucket\s*[=:])', re.IGNORECASE)
+_ACTIONS_KEY = re.compile(r'"(?:[^"\\]|\\.)*"?|(?<![^,\s])(actions?\s*[=:])', re.IGNORECASE)
+_BUCKET_KEY = re.compile(r'"(?:[^"\\]|\\.)*"?|(?<![^,\s])(bucket\s*[=:])', re.IGNORECASE)
 
 
 def _split_at(key: re.Pattern[str], text: str) -> list[str]:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from itertools import accumulate
 from operator import or_
 
 from veriproxy import _native
-from veriproxy.model.cover import MAX_GAP, cover
-from veriproxy.model.fields import ADDRESSES, FIELDS, FLAGS, Field
+from veriproxy.model.cover import MAX_GAP, Cover
+from veriproxy.model.fields import ADDRESSES, FIELD_TABLE, FIELDS, FLAGS, Field
 from veriproxy.model.match import Match
-from veriproxy.model.match_syntax import fields_of, match_words
+from veriproxy.model.match_syntax import PROTOCOL_FIELDS, fields_of, match_words
 from veriproxy.model.valid import NOTHING, VALID, headers_of, relaxed, tightened
 
 _ANY = Match()
-_MAX_PRUNED = 400  # matches; a longer list is read by a program, which doesn't mind a needless one
+_SHORT = 5  # matches that aren't worth trying to shorten
+_MAX_ROUNDS = 4  # of rough covers
+_MAX_POLISHED = 2000  # matches; a longer list is read by a program, which doesn't mind a needless one
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,15 +40,114 @@ class Term:
 
 def describe(headers: _native.Set) -> tuple[Term, ...]:
     """Terms whose union, within VALID, is this set of valid headers."""
-    terms = [
-        Term(match, tuple(filter(None, (tightened(Match(*hole)) for hole in entry.holes))))
-        for entry in cover(relaxed(headers))
-        if (match := tightened(Match(*entry.cube)))
-    ]
-    if sum(1 + len(term.exceptions) for term in terms) <= _MAX_PRUNED:
+    terms = _terms(headers, _MAX_ROUNDS)
+    if _SHORT < _size(terms) <= _MAX_POLISHED and _tests_several_fields(relaxed(headers)):
+        outside = VALID - headers
+        terms = _regrouped([*dict.fromkeys(_widened(term, outside) for term in terms)])
+        terms = [_widened(term, outside) for term in terms]
+    if _size(terms) <= _MAX_POLISHED:
         terms = _prune(terms, headers)
     plain = [Term(match, _holes_in(match, term)) for term in terms for match in _plainer(term.match)]
     return tuple(sorted(plain, key=lambda term: _order(term.match)))
+
+
+def _terms(headers: _native.Set, rounds: int) -> list[Term]:
+    """The exact cover, or if shorter, what is right of the rough one and then terms for what that leaves."""
+    simple = relaxed(headers)
+    exact = Cover(simple)
+    if rounds and exact.cost > _SHORT and _tests_several_fields(simple):
+        rough = Cover(simple, rough=True)
+        if rough.cost < exact.cost:
+            terms, left, outside = [], headers, VALID - headers
+            for term in _listed(rough):
+                if not (inside := _headers(term)) & outside:
+                    terms.append(term)
+                    left -= inside
+            terms += _terms(left, rounds - 1)
+            if _size(terms) < exact.cost:
+                return terms
+    return _listed(exact)
+
+
+def _tests_several_fields(headers: _native.Set) -> bool:
+    tested = Match.from_cube(headers.support()).mask & ~FIELDS["dl_type"].bits
+    return all(tested & ~field.bits for field in FIELD_TABLE)
+
+
+def _listed(cover: Cover) -> list[Term]:
+    return [
+        Term(match, tuple(filter(None, (tightened(Match(*hole)) for hole in entry.holes))))
+        for entry in cover.entries()
+        if (match := tightened(Match(*entry.cube)))
+    ]
+
+
+def _size(terms: list[Term]) -> int:
+    return sum(1 + len(term.exceptions) for term in terms)
+
+
+def _headers(term: Term) -> _native.Set:
+    return reduce(lambda left, hole: left - headers_of(hole), term.exceptions, headers_of(term.match))
+
+
+def _open_to_change(match: Match) -> list[Field]:
+    """The fields that a match names, and that are no other field's prerequisite."""
+    fields = fields_of(match.value, match.mask)
+    return [field for field in fields if match.mask & field.bits and field not in PROTOCOL_FIELDS]
+
+
+def _widened(term: Term, outside: _native.Set) -> Term:
+    """The term without the fields that it doesn't need in order to stay clear of `outside`."""
+    for field in _open_to_change(term.match):
+        own = term.match.mask & field.bits
+        holes = (_without(hole, own) if hole.mask & field.bits == own else hole for hole in term.exceptions)
+        wider = Term(_without(term.match, own), tuple(holes))
+        if not _headers(wider) & outside:
+            term = wider
+    return term
+
+
+def _regrouped(terms: list[Term]) -> list[Term]:
+    """Describes afresh each run of terms, or of exceptions, that differ in only one field.
+
+    "All but one address" comes out of a cover as many prefixes when each goes with several later matches.
+    """
+    fields = {
+        field
+        for term in terms
+        for match in (term.match, *term.exceptions)
+        for field in _open_to_change(match)
+    }
+    for bits in sorted({field.bits for field in fields}):
+        runs = defaultdict(list)
+        for term in terms:
+            for piece in _with_merged_holes(term, bits):
+                runs[_without(piece.match, bits)].append(piece)
+        terms = []
+        for run in runs.values():
+            terms += _shorter(run, [], reduce(or_, map(_headers, run))) if len(run) > 2 else run
+    return terms
+
+
+def _with_merged_holes(term: Term, bits: int) -> list[Term]:
+    """The term, or if shorter, the term with a run of exceptions as one, and terms for what that cuts out."""
+    runs = Counter(_without(hole, bits & ~term.match.mask) for hole in term.exceptions)
+    restored: list[Term] = []
+    for wide in (wide for wide, count in runs.items() if count > _SHORT):
+        merged = Term(term.match, (*(hole for hole in term.exceptions if not wide.covers(hole)), wide))
+        term, *more = _shorter([term], [merged], _headers(term) & headers_of(wide))
+        restored += more
+    return [term, *restored]
+
+
+def _shorter(terms: list[Term], start: list[Term], rest: _native.Set) -> list[Term]:
+    """`start` and a cover of `rest`, unless `terms` are as short."""
+    cover = Cover(relaxed(rest))
+    return start + _listed(cover) if _size(start) + cover.cost < _size(terms) else terms
+
+
+def _without(match: Match, bits: int) -> Match:
+    return Match(match.value, match.mask & ~bits)
 
 
 def _order(match: Match) -> tuple[int, int]:

@@ -173,7 +173,7 @@ class _Reader:
         return [_output(parse_port(text, self.ports))]
 
     def _read_enqueue(self, text: str) -> list[Action]:
-        found = re.fullmatch(r"(.+)[:q,]\s*(\w+)", text)
+        found = re.fullmatch(r"(.+)[:q,]\s{0,9}(\w{1,12})", text)
         if not found:
             raise InputError(f"expected enqueue:PORT:QUEUE, not {quote(text)}")
         return [kinds.Enqueue(parse_port(found[1], self.ports), parse_number(found[2], 32, "enqueue"))]
