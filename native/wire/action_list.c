@@ -37,7 +37,7 @@ bool vp_decode_actions(struct vp_decoder *decoder, struct vp_bytes list, struct 
         struct vp_bytes list;
         struct vp_action *owner;
     } outer[VP_MAX_NESTING];
-    size_t depth = 0, deepest = VP_MAX_NESTING - 1 - (owner != NULL);
+    size_t depth = 0, deepest = VP_MAX_NESTING - (owner != NULL);
 
     for (;;) {
         while (!list.size) {
@@ -56,7 +56,7 @@ bool vp_decode_actions(struct vp_decoder *decoder, struct vp_bytes list, struct 
             return false;
         if (action->code == VP_A_CLONE || action->code == VP_A_CT) {
             if (depth == deepest)
-                return vp_refuse(decoder, "lists of actions are nested more than %d deep", VP_MAX_NESTING);
+                return vp_refuse(decoder, "actions are nested more than %d deep", VP_MAX_NESTING);
             outer[depth].list = list;
             outer[depth++].owner = owner;
             list = after(bytes, action->code == VP_A_CT ? NX_CT_SIZE : NX_CLONE_SIZE);

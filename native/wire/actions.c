@@ -87,7 +87,8 @@ static struct vp_action *standard(struct vp_decoder *decoder, enum action_type t
     case SET_DL_DST: return vp_add_set(decoder, VP_F_ETH_DST, be48(arg));
     case SET_NW_SRC: return vp_add_set(decoder, VP_F_NW_SRC, be32(arg));
     case SET_NW_DST: return vp_add_set(decoder, VP_F_NW_DST, be32(arg));
-    case SET_NW_TOS: return vp_add_set(decoder, VP_F_NW_TOS, *arg);
+    case SET_NW_TOS:
+        return *arg & 3 ? vp_bad_action(decoder, "mod_nw_tos") : vp_add_set(decoder, VP_F_IP_DSCP, *arg >> 2);
     case SET_NW_ECN: return vp_add_set(decoder, VP_F_NW_ECN, *arg);
     case SET_NW_TTL: return vp_add_set(decoder, VP_F_NW_TTL, *arg);
     case SET_TP_SRC: return vp_add_set(decoder, VP_F_TP_SRC, be16(arg));

@@ -103,9 +103,9 @@ def nested_clones(depth):
     return flow_mod([], apply(action))
 
 
-def test_lists_of_actions_nest_sixteen_deep_and_no_deeper():
-    assert str(decode(nested_clones(15))[0]).count("clone(") == 15
-    for depth in (16, 4000):
+def test_actions_nest_sixteen_deep_and_no_deeper():
+    assert str(decode(nested_clones(16))[0]).count("clone(") == 16
+    for depth in (17, 4000):
         with pytest.raises(Undecodable, match="nested more than 16"):
             decode(nested_clones(depth))
 
