@@ -169,7 +169,7 @@ class _Reader:
         if text[:1] != '"' and "=" in text:  # output(port=1,max_len=100) cuts the packet short
             raise stateful.UnmodelledOptionError
         if ("[" in text or names_field(text)) and text[0] != '"' and text.lower() != "in_port":
-            return [kinds.OutputField(parse_subfield(text))]
+            return [kinds.OutputField(_kept(parse_subfield(text)))]
         return [_output(parse_port(text, self.ports))]
 
     def _read_enqueue(self, text: str) -> list[Action]:
@@ -202,13 +202,18 @@ class _Reader:
         source, target = map(parse_subfield, _arrow(text, "move:FIELD[]->FIELD[]"))
         if source.width != target.width:
             raise InputError(f"move:{text} copies {source.width} bits into {target.width}")
-        return [kinds.Move(source, target)]
+        # The bits of arp_op and ct_state that the header doesn't keep are zero.
+        width = min(_kept(source).width, _kept(target).width)
+        moved = kinds.Move(
+            Subfield(source.field, source.offset, width), Subfield(target.field, target.offset, width)
+        )
+        return [moved, *_write(target.field, 0, target.mask ^ moved.target.mask)]
 
     def _read_push(self, text: str) -> list[Action]:
-        return [kinds.StackPush(parse_subfield(text))]
+        return [kinds.StackPush(_kept(parse_subfield(text)))]
 
     def _read_pop(self, text: str) -> list[Action]:
-        return [kinds.StackPop(parse_subfield(text))]
+        return [kinds.StackPop(_kept(parse_subfield(text)))]
 
     def _read_dec_ttl(self, text: str) -> list[Action]:
         for controller in items(text):  # those to tell of an expiry, which changes no path
@@ -311,3 +316,10 @@ def _arrow(text: str, form: str) -> tuple[str, str]:
 def _write(field: Field, value: int, mask: int) -> list[Action]:
     mask &= DSCP_BITS if field.name == "nw_tos" else field.ones
     return [kinds.SetField(field, value & mask, mask)] if mask else []
+
+
+def _kept(bits: Subfield) -> Subfield:
+    """The part of a range that the header keeps."""
+    if bits.offset >= bits.field.width:
+        raise stateful.UnmodelledOptionError
+    return Subfield(bits.field, bits.offset, min(bits.width, bits.field.width - bits.offset))

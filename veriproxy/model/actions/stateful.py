@@ -153,7 +153,7 @@ def _parse_zone(text: str) -> int | Subfield:
     zone = parse_subfield(text)
     if zone.width != 16:
         raise InputError(f"a zone has 16 bits, and {quote(text)} has {zone.width}")
-    return zone
+    return _whole(zone)
 
 
 def format_ct(action: kinds.Ct, format_nested: Callable[[Iterable[Action]], str]) -> str:
@@ -228,7 +228,7 @@ def parse_learn(text: str, ports: PortNames) -> kinds.Learn:
         elif name == "result_dst":
             raise UnmodelledOptionError
         elif name == "output":
-            specs.append(kinds.LearnOutput(parse_subfield(value)))
+            specs.append(kinds.LearnOutput(_whole(parse_subfield(value))))
         elif name == "load":
             source, _, target_text = value.rpartition("->")
             target = parse_subfield(target_text)
@@ -244,19 +244,27 @@ def _learn_pair(
     target: Subfield, text: str, ports: PortNames, ranged: bool = True
 ) -> tuple[Subfield, int | Subfield]:
     """A spec's target, and its source: bits of the packet, or a constant."""
+    kept = _whole(replace(target, width=max(1, min(target.width, target.field.width - target.offset))))
     if is_number(text) and ranged:
-        return target, parse_number(text, target.width, "learn")
+        return kept, parse_number(text, kept.width, "learn")
     if "[" in text or names_field(text):
         source = parse_subfield(text)
         if source.width != target.width:
             raise InputError(f"learn: {quote(text)} has {source.width} bits, and its target {target.width}")
-        return target, source
+        return _whole(target), _whole(source)
     if text[:1].isalpha() and target.field.format in (Format.HEX, Format.DECIMAL):
         find_field(text)  # says what is wrong with the name
     value, mask = parse_value(target.field, text, ports)
     if mask != target.field.ones or target.offset or target.width != named_width(target.field):
         raise InputError(f"learn: {quote(text)} must be one value for a whole field, or a number")
-    return target, value & target.mask
+    return kept, value & kept.mask
+
+
+def _whole(bits: Subfield) -> Subfield:
+    """A range, which must be one that the header keeps all of."""
+    if bits.offset + bits.width > bits.field.width:
+        raise UnmodelledOptionError
+    return bits
 
 
 def format_learn(action: kinds.Learn) -> str:
@@ -281,6 +289,8 @@ def format_learn_spec(spec: kinds.LearnMatch | kinds.LearnLoad | kinds.LearnOutp
     target, field = format_subfield(spec.target), spec.target.field
     if isinstance(spec, kinds.LearnLoad):
         return f"load:{source}->{target}"
-    if isinstance(spec.source, int) and spec.target == Subfield(field, 0, named_width(field)):
+    if isinstance(spec.source, int) and spec.target == Subfield(
+        field, 0, min(named_width(field), field.width)
+    ):
         return f"{action_field_name(field)}={format_value(field, spec.source, field.ones)}"
     return target if spec.source == spec.target else f"{target}={source}"
