@@ -60,3 +60,76 @@ class Decoder:
 
 def skip_frames(buffer: bytes | bytearray | memoryview, start: int, stop_types: int, /) -> int:
     """The offset of the first frame from `start` that is incomplete, malformed or of one of `stop_types`."""
+
+CAUSES: list[str]  # the texts of native/walk/causes.def
+
+@final
+class Engine:
+    """A network and its watches (native/engine/engine.h). Switches and watches are numbered from 0."""
+
+    def __new__(cls, vlan_limit: int) -> Engine: ...
+    @property
+    def pending(self) -> bool:
+        """Whether any change awaits settling."""
+    @property
+    def rule_count(self) -> int: ...
+    @property
+    def ttl_matters(self) -> bool:
+        """Whether a TTL can steer a packet, other than by expiring."""
+    @property
+    def uses_ttl(self) -> bool:
+        """Whether any rule reads a TTL or counts it down, so that a packet needs one to get through."""
+    def add_switch(self) -> int: ...
+    def add_watch(self, match: bytes, suspicion: int, settles: bool, /) -> int: ...
+    def set_standing(self, watch: int, packets: Set, /) -> None: ...
+    def begin(self, records: bytes, /) -> None:
+        """Opens a transaction with these changes. If it raises, the model is as it was."""
+    def end(self, commit: bool, /) -> None: ...
+    def flip(self) -> None:
+        """Moves between the model before the open transaction and after it."""
+    def wake(self) -> list[int]:
+        """The watches that the open transaction concerns."""
+    def region(self) -> Set:
+        """A superset of the packets, as they are at any port, whose forwarding the transaction changes."""
+    def pieces(self, region: Set, suspicion: int, /) -> list[Set]:
+        """The region in pieces that are quick to walk, less those that the screen clears of `suspicion`."""
+    def unsettle(self, records: bytes, /) -> None:
+        """Logs the open transaction for settling."""
+    def take_unsettled(self) -> tuple[Set, bytes]:
+        """Empties that log. Returns the region of its changes, and the latest of their records."""
+    def run(self, records: bytes, offset: int, /) -> tuple[int, int]:
+        """Commits quiet changes, and times each. Returns the start and end of the first that isn't quiet."""
+    def lap(self) -> None:
+        """Ends the timing of the change at which `run` stopped."""
+    def latencies(self) -> list[tuple[int, int]]:
+        """The histogram of those times: each bucket's upper bound in nanoseconds, and its count."""
+    def rules(self, switch: int, /) -> bytes: ...
+    def groups(self, switch: int, /) -> bytes: ...
+    def ports(self, switch: int, /) -> list[tuple[int, int]]:
+        """The number and flags of each port that is present."""
+
+# end, port, next node, header, target switch, cause, doubt, optional, history (struct vp_copy)
+_Copy = tuple[int, int, int, int, int, int, int, bool, int]
+
+@final
+class Walk:
+    """The exact forwarding graph of a region (native/walk/walk.h). Too large a one raises MemoryError."""
+
+    def __new__(cls, engine: Engine, region: Set) -> Walk: ...
+    def close(self) -> None:
+        """Frees it. No set is collected while any walk is open."""
+    def classify(self, wanted: int, /) -> list[tuple[Set, int]]:
+        """Walks from every start. Returns each class with its start, or with 0 if it is for all starts."""
+    def follow(self, switch: int, port: int, packet: bytes, /) -> int:
+        """Walks one packet instead. Returns its start."""
+    def starts(self) -> list[int]: ...
+    def place(self, node: int, /) -> tuple[int, int, int, bool]:
+        """A node's switch, port and header, and whether the packet came over a link."""
+    def branches(self, node: int, packet: bytes, /) -> list[tuple[int, list[_Copy]]]:
+        """Each thing that may happen at a node to a packet, given as it started: the doubt and the copies."""
+    def explain(self, node: int, packet: bytes, /) -> list[tuple[int, list[_Copy]]]:
+        """The same, with each copy's history."""
+    def history(self, history: int, /) -> bytes:
+        """The records of the rules matched, last first."""
+    def header(self, header: int, start: bytes, /) -> bytes:
+        """What is known of a header on the wire, for a packet that started in the cube `start`."""

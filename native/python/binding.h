@@ -31,9 +31,17 @@ bool vp_unwrap_set(struct vp_module *state, PyObject *object, vp_set *set);
 PyObject *vp_wrap_cube(const struct vp_cube *cube);
 int vp_unwrap_cube(PyObject *object, void *cube); /* a converter for "O&" */
 
+/* NULL, with TypeError set, unless the object is a _native.Engine. */
+struct vp_engine *vp_engine_of(PyObject *engine);
+
+/* Appends a new reference to a list, or fails if it is NULL. On failure the list is released and set to NULL. */
+void vp_append(PyObject **list, PyObject *item);
+
 /* Each adds its names to the module, and returns -1 with an exception set if it fails. */
 int vp_bind_tables(PyObject *module);
 int vp_bind_set(PyObject *module);
+int vp_bind_engine(PyObject *module);
+int vp_bind_walk(PyObject *module);
 int vp_bind_wire(PyObject *module);
 
 #endif

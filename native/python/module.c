@@ -14,6 +14,13 @@ void vp_free_object(PyObject *self)
     Py_DECREF(type);
 }
 
+void vp_append(PyObject **list, PyObject *item)
+{
+    if (*list && (!item || PyList_Append(*list, item) < 0))
+        Py_CLEAR(*list);
+    Py_XDECREF(item);
+}
+
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT,
     .m_name = "veriproxy._native",
@@ -26,6 +33,8 @@ PyMODINIT_FUNC PyInit__native(void)
     int (*const binders[])(PyObject *) = {
         vp_bind_tables,
         vp_bind_set,
+        vp_bind_engine,
+        vp_bind_walk,
         vp_bind_wire,
     };
     PyObject *module = PyModule_Create(&definition);

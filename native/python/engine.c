@@ -1,0 +1,353 @@
+/* _native.Engine. Its methods are described in _native.pyi. */
+#include "python/binding.h"
+
+#include <time.h>
+
+#include "base/histogram.h"
+#include "engine/engine.h"
+#include "engine/export.h"
+
+typedef struct {
+    PyObject_HEAD
+    struct vp_engine engine;
+    struct vp_histogram latencies;
+    uint64_t lap_start;
+} EngineObject;
+
+static struct vp_engine *engine_of(PyObject *self)
+{
+    return &((EngineObject *)self)->engine;
+}
+
+static PyObject *engine_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
+{
+    (void)keywords;
+    int vlan_limit;
+    if (!PyArg_ParseTuple(args, "i", &vlan_limit))
+        return NULL;
+    if (vlan_limit != 1 && vlan_limit != 2)
+        return PyErr_Format(PyExc_ValueError, "vlan_limit is 1 or 2, not %d", vlan_limit);
+    PyObject *self = type->tp_alloc(type, 0);
+    if (self)
+        vp_engine_init(engine_of(self), &vp_module_of(self)->sets, (unsigned)vlan_limit);
+    return self;
+}
+
+static void engine_dealloc(PyObject *self)
+{
+    vp_engine_free(engine_of(self));
+    vp_free_object(self);
+}
+
+struct vp_engine *vp_engine_of(PyObject *engine)
+{
+    if (Py_TYPE(engine)->tp_dealloc == engine_dealloc)
+        return engine_of(engine);
+    PyErr_Format(PyExc_TypeError, "expected an Engine, not %s", Py_TYPE(engine)->tp_name);
+    return NULL;
+}
+
+/* The record at an offset into a bytes object, which is aligned for it. */
+static const struct vp_change *record_at(PyObject *records, Py_ssize_t offset)
+{
+    size_t left = (size_t)(PyBytes_GET_SIZE(records) - offset);
+    if (offset >= 0 && offset % 8 == 0 && left >= sizeof(struct vp_change)) {
+        const struct vp_change *change = (const struct vp_change *)(PyBytes_AS_STRING(records) + offset);
+        if (vp_change_size(change) <= left)
+            return change;
+    }
+    PyErr_SetString(PyExc_ValueError, "a record is cut short");
+    return NULL;
+}
+
+static bool index_below(PyObject *argument, uint32_t count, uint32_t *index)
+{
+    size_t value = PyLong_AsSize_t(argument);
+    *index = (uint32_t)value;
+    if (value >= count && !PyErr_Occurred())
+        PyErr_Format(PyExc_IndexError, "there is no number %zu", value);
+    return value < count;
+}
+
+static PyObject *add_switch(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    struct vp_network *network = &engine_of(self)->network;
+    return vp_network_add_switch(network) ? PyLong_FromLong(network->switches.count - 1) : PyErr_NoMemory();
+}
+
+static PyObject *add_watch(PyObject *self, PyObject *args)
+{
+    struct vp_engine *engine = engine_of(self);
+    struct vp_watch watch = {0};
+    int settles;
+    if (!PyArg_ParseTuple(args, "O&Ip", vp_unwrap_cube, &watch.match, &watch.suspicion, &settles))
+        return NULL;
+    watch.settles = settles;
+    for (unsigned word = 0; word < VP_WORDS; word++)
+        watch.has_match |= watch.match.mask[word] != 0;
+    if (!VP_APPEND(engine->watches, watch))
+        return PyErr_NoMemory();
+    vp_set_hold(engine->sets, VP_EMPTY);
+    return PyLong_FromLong(engine->watches.count - 1);
+}
+
+static PyObject *set_standing(PyObject *self, PyObject *args)
+{
+    struct vp_engine *engine = engine_of(self);
+    PyObject *number, *packets;
+    uint32_t index;
+    vp_set set;
+    if (!PyArg_ParseTuple(args, "OO", &number, &packets) || !index_below(number, engine->watches.count, &index) ||
+        !vp_unwrap_set(vp_module_of(self), packets, &set))
+        return NULL;
+    vp_set_release(engine->sets, engine->watches.at[index].standing);
+    engine->watches.at[index].standing = vp_set_hold(engine->sets, set);
+    Py_RETURN_NONE;
+}
+
+static PyObject *begin(PyObject *self, PyObject *args)
+{
+    struct vp_engine *engine = engine_of(self);
+    PyObject *records;
+    if (!PyArg_ParseTuple(args, "S", &records))
+        return NULL;
+    if (engine->open)
+        return PyErr_Format(PyExc_RuntimeError, "the model can't be changed while a change is being verified");
+    for (Py_ssize_t offset = 0; offset < PyBytes_GET_SIZE(records);) {
+        const struct vp_change *change = record_at(records, offset);
+        enum vp_status status = change ? vp_network_apply(&engine->network, change) : VP_MALFORMED;
+        if (status) {
+            vp_network_end(&engine->network, false);
+            return status == VP_NO_MEMORY ? PyErr_NoMemory() : PyErr_Format(PyExc_ValueError, "a change is malformed");
+        }
+        offset += (Py_ssize_t)vp_change_size(change);
+    }
+    engine->open = true;
+    Py_RETURN_NONE;
+}
+
+static PyObject *end(PyObject *self, PyObject *commit)
+{
+    vp_network_end(&engine_of(self)->network, commit == Py_True);
+    engine_of(self)->open = false;
+    Py_RETURN_NONE;
+}
+
+static PyObject *flip(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    if (engine_of(self)->open)
+        vp_network_flip(&engine_of(self)->network);
+    Py_RETURN_NONE;
+}
+
+static PyObject *wake(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    struct vp_engine *engine = engine_of(self);
+    PyObject *woken = PyList_New(0);
+    vp_engine_wake(engine);
+    for (uint32_t i = 0; woken && i < engine->watches.count; i++)
+        if (engine->watches.at[i].woken)
+            vp_append(&woken, PyLong_FromLong(i));
+    return woken;
+}
+
+static PyObject *region(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    struct vp_engine *engine = engine_of(self);
+    return vp_wrap_set(vp_module_of(self), vp_region_of_journal(&engine->screen, engine->sets));
+}
+
+static PyObject *pieces(PyObject *self, PyObject *args)
+{
+    struct vp_engine *engine = engine_of(self);
+    PyObject *packets;
+    unsigned wanted;
+    vp_set set;
+    if (!PyArg_ParseTuple(args, "OI", &packets, &wanted) || !vp_unwrap_set(vp_module_of(self), packets, &set))
+        return NULL;
+    vp_set_list found = {0};
+    vp_sets_collect(engine->sets);
+    bool whole = vp_region_pieces(&engine->screen, engine->sets, set, wanted, &found);
+    PyObject *list = vp_sets_recover(engine->sets) || !whole ? PyErr_NoMemory() : PyList_New(0);
+    for (uint32_t i = 0; list && i < found.count; i++)
+        vp_append(&list, vp_wrap_set(vp_module_of(self), found.at[i]));
+    free(found.at);
+    return list;
+}
+
+static PyObject *unsettle(PyObject *self, PyObject *args)
+{
+    PyObject *records;
+    if (!PyArg_ParseTuple(args, "S", &records))
+        return NULL;
+    for (Py_ssize_t offset = 0; offset < PyBytes_GET_SIZE(records);) {
+        const struct vp_change *change = record_at(records, offset);
+        if (!change)
+            return NULL;
+        vp_engine_unsettle(engine_of(self), change);
+        offset += (Py_ssize_t)vp_change_size(change);
+    }
+    Py_RETURN_NONE;
+}
+
+static PyObject *take_unsettled(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    struct vp_engine *engine = engine_of(self);
+    PyObject *packets = vp_wrap_set(vp_module_of(self), vp_engine_unsettled_region(engine));
+    const char *records = engine->unsettled.count ? (const char *)engine->unsettled.at : "";
+    PyObject *result = Py_BuildValue("(Ny#)", packets, records, (Py_ssize_t)(engine->unsettled.count * sizeof(uint64_t)));
+    if (result) {
+        engine->unsettled.count = engine->unsettled_count = 0;
+        engine->all_unsettled = false;
+    }
+    return result;
+}
+
+static uint64_t now(void)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (uint64_t)time.tv_sec * 1000000000 + (uint64_t)time.tv_nsec;
+}
+
+static void finish_lap(EngineObject *self)
+{
+    uint64_t time = now();
+    vp_histogram_add(&self->latencies, time - self->lap_start);
+    self->lap_start = time;
+}
+
+static PyObject *run(PyObject *self, PyObject *args)
+{
+    PyObject *records;
+    Py_ssize_t offset;
+    if (!PyArg_ParseTuple(args, "Sn", &records, &offset))
+        return NULL;
+    ((EngineObject *)self)->lap_start = now();
+    while (offset < PyBytes_GET_SIZE(records)) {
+        const struct vp_change *change = record_at(records, offset);
+        if (!change)
+            return NULL;
+        if (!vp_engine_try(engine_of(self), change))
+            return Py_BuildValue("(nn)", offset, offset + (Py_ssize_t)vp_change_size(change));
+        finish_lap((EngineObject *)self);
+        offset += (Py_ssize_t)vp_change_size(change);
+    }
+    return Py_BuildValue("(nn)", offset, offset);
+}
+
+static PyObject *lap(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    finish_lap((EngineObject *)self);
+    Py_RETURN_NONE;
+}
+
+static PyObject *latencies(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    const struct vp_histogram *histogram = &((EngineObject *)self)->latencies;
+    PyObject *list = PyList_New(0);
+    for (unsigned bucket = 0; list && bucket < VP_HISTOGRAM_BUCKETS; bucket++)
+        if (histogram->counts[bucket])
+            vp_append(&list, Py_BuildValue("(KK)", (unsigned long long)vp_histogram_bound(histogram, bucket),
+                                           (unsigned long long)histogram->counts[bucket]));
+    return list;
+}
+
+static PyObject *export(PyObject *self, PyObject *number, bool (*write)(const struct vp_network *, uint32_t, vp_records *))
+{
+    const struct vp_network *network = &engine_of(self)->network;
+    vp_records records = {0};
+    uint32_t switch_id;
+    if (!index_below(number, network->switches.count, &switch_id))
+        return NULL;
+    PyObject *result = write(network, switch_id, &records)
+                           ? PyBytes_FromStringAndSize((const char *)records.at, (Py_ssize_t)records.count * 8)
+                           : PyErr_NoMemory();
+    free(records.at);
+    return result;
+}
+
+static PyObject *rules(PyObject *self, PyObject *number)
+{
+    return export(self, number, vp_export_rules);
+}
+
+static PyObject *groups(PyObject *self, PyObject *number)
+{
+    return export(self, number, vp_export_groups);
+}
+
+static PyObject *ports(PyObject *self, PyObject *number)
+{
+    const struct vp_network *network = &engine_of(self)->network;
+    uint32_t switch_id;
+    if (!index_below(number, network->switches.count, &switch_id))
+        return NULL;
+    const struct vp_switch *device = &network->switches.at[switch_id];
+    PyObject *list = PyList_New(0);
+    for (uint32_t i = 0; list && i < device->ports.count; i++)
+        if (device->ports.at[i].flags & VP_PORT_PRESENT)
+            vp_append(&list, Py_BuildValue("(II)", device->ports.at[i].number, device->ports.at[i].flags));
+    return list;
+}
+
+static PyObject *get_pending(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(engine_of(self)->unsettled_count || engine_of(self)->all_unsettled);
+}
+
+static PyObject *get_rule_count(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyLong_FromUnsignedLongLong(engine_of(self)->network.rule_count);
+}
+
+static PyObject *get_ttl_matters(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyBool_FromLong(vp_ttl_matters(&engine_of(self)->network));
+}
+
+static PyObject *get_uses_ttl(PyObject *self, void *Py_UNUSED(closure))
+{
+    const struct vp_network *network = &engine_of(self)->network;
+    return PyBool_FromLong(vp_ttl_matters(network) || vp_bits(network->written, VP_AT_NW_TTL, VP_WIDTH_NW_TTL) ||
+                           vp_bits(network->written, VP_AT_MPLS_TTL, VP_WIDTH_MPLS_TTL));
+}
+
+static PyMethodDef methods[] = {
+    {"add_switch", add_switch, METH_NOARGS, NULL},
+    {"add_watch", add_watch, METH_VARARGS, NULL},
+    {"set_standing", set_standing, METH_VARARGS, NULL},
+    {"begin", begin, METH_VARARGS, NULL},
+    {"end", end, METH_O, NULL},
+    {"flip", flip, METH_NOARGS, NULL},
+    {"wake", wake, METH_NOARGS, NULL},
+    {"region", region, METH_NOARGS, NULL},
+    {"pieces", pieces, METH_VARARGS, NULL},
+    {"unsettle", unsettle, METH_VARARGS, NULL},
+    {"take_unsettled", take_unsettled, METH_NOARGS, NULL},
+    {"run", run, METH_VARARGS, NULL},
+    {"lap", lap, METH_NOARGS, NULL},
+    {"latencies", latencies, METH_NOARGS, NULL},
+    {"rules", rules, METH_O, NULL},
+    {"groups", groups, METH_O, NULL},
+    {"ports", ports, METH_O, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyGetSetDef properties[] = {
+    {"pending", get_pending, NULL, NULL, NULL},
+    {"rule_count", get_rule_count, NULL, NULL, NULL},
+    {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},
+    {"uses_ttl", get_uses_ttl, NULL, NULL, NULL},
+    {NULL, NULL, NULL, NULL, NULL},
+};
+
+static PyType_Slot slots[] = {
+    {Py_tp_new, engine_new}, {Py_tp_dealloc, engine_dealloc}, {Py_tp_methods, methods}, {Py_tp_getset, properties}, {0, NULL},
+};
+
+int vp_bind_engine(PyObject *module)
+{
+    static PyType_Spec spec = {"veriproxy._native.Engine", sizeof(EngineObject), 0, Py_TPFLAGS_DEFAULT, slots};
+    return vp_add_type(module, &spec, &((struct vp_module *)PyModule_GetState(module))->engine_type);
+}

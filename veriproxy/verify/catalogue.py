@@ -1,0 +1,84 @@
+"""Finds invariants by name: in the user's files, among the shipped ones, and in entry points."""
+
+import importlib
+import importlib.util
+import pkgutil
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from types import ModuleType
+
+from veriproxy.errors import InputError, suggest
+from veriproxy.verify.plugin import FILTER, Violation
+
+Function = Callable[..., Iterable[Violation] | None]
+
+_SHIPPED = "veriproxy_invariants"
+_GROUP = "veriproxy.invariants"
+
+
+class Catalogue:
+    """The invariants that a configuration can name."""
+
+    def __init__(self, plugins: Sequence[Path] = ()) -> None:
+        self._own: dict[str, Function] = {}
+        self._shipped = [one.name for one in pkgutil.iter_modules(importlib.import_module(_SHIPPED).__path__)]
+        for path in plugins:
+            found = _invariants_in(_load_file(Path(path)))
+            if not found:
+                raise InputError("no function in it is marked with @invariant", str(path))
+            for name, function in found.items():
+                if self._own.setdefault(name, function) is not function:
+                    raise InputError(f'another plugin also has an invariant named "{name}"', str(path))
+
+    def find(self, name: str) -> Function:
+        if name in self._own:
+            return self._own[name]
+        if name in self._shipped:
+            return _invariants_in(importlib.import_module(f"{_SHIPPED}.{name}"))[name]
+        installed = _installed()
+        if name not in installed:
+            known = [*self._own, *self._shipped, *installed]
+            raise InputError(f'no invariant is named "{name}"{suggest(name, known)}')
+        return installed[name]
+
+
+def _invariants_in(module: ModuleType) -> dict[str, Function]:
+    return {name: value for name, value in vars(module).items() if callable(value) and hasattr(value, FILTER)}
+
+
+def _installed() -> dict[str, Function]:
+    """An entry point names one invariant, or a module of them."""
+    from importlib.metadata import entry_points
+
+    found: dict[str, Function] = {}
+    for entry in entry_points(group=_GROUP):
+        try:
+            loaded = entry.load()
+        except Exception as error:
+            raise InputError(f"{type(error).__name__}: {error}", f"the plugin {entry.value}") from error
+        if isinstance(loaded, ModuleType):
+            found |= _invariants_in(loaded)
+        elif hasattr(loaded, FILTER):
+            found[entry.name] = loaded
+    return found
+
+
+def _load_file(path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"veriproxy_plugin_{path.stem}", path)
+    if spec is None or spec.loader is None:
+        raise InputError("a plugin is a Python file, whose name ends in .py", str(path))
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except SyntaxError as error:
+        raise InputError(f"SyntaxError: {error.msg}", f"{error.filename or path}:{error.lineno}") from error
+    except Exception as error:
+        lines = [
+            one.lineno for one in traceback.extract_tb(error.__traceback__) if one.filename == spec.origin
+        ]
+        if not lines and isinstance(error, OSError):
+            raise InputError(error.strerror or str(error), str(path)) from error
+        raise InputError(f"{type(error).__name__}: {error}", f"{path}:{lines[-1] if lines else 1}") from error
+    return module

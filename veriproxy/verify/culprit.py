@@ -1,0 +1,46 @@
+"""Picks, among several changes, the one to name in a report."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from veriproxy.model.change import Change, FlowMod
+from veriproxy.verify.check import Witness
+
+
+class Suspects:
+    """The changes under judgement. They are read only if there is something to report."""
+
+    def __init__(self, read: Callable[[], Sequence[Change]]) -> None:
+        self._read = read
+
+    @cached_property
+    def _by_switch(self) -> dict[str, list[tuple[int, Change]]]:
+        by_switch: dict[str, list[tuple[int, Change]]] = {}
+        for index, change in enumerate(self._read()):
+            by_switch.setdefault(change.switch, []).append((index, change))
+        return by_switch
+
+    @cached_property
+    def only(self) -> Change | None:
+        """The change, if there is just one."""
+        changes = [change for listed in self._by_switch.values() for _, change in listed[:2]]
+        return changes[0] if len(changes) == 1 else None
+
+    def __contains__(self, switch: object) -> bool:
+        return switch in self._by_switch
+
+    def culprit(self, witness: Witness) -> Change | None:
+        """The latest change that concerns the witness's packet at a switch on its path."""
+        latest: tuple[int, Change | None] = (-1, self.only)
+        for hop, header in zip(witness.path, witness.headers, strict=True):
+            for index, change in reversed(self._by_switch.get(hop.switch, ())):
+                if index <= latest[0]:
+                    break
+                if (
+                    not isinstance(change, FlowMod)
+                    or change.rule in hop.rules
+                    or change.rule.match.overlaps(header)
+                ):
+                    latest = index, change
+                    break
+        return latest[1]

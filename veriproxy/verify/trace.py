@@ -1,0 +1,68 @@
+"""Follows one packet through the network, rule by rule."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import closing
+from functools import cache
+from itertools import islice
+
+from veriproxy import _native
+from veriproxy.model.fields import FIELDS
+from veriproxy.model.match import Match
+from veriproxy.model.packets import PacketSet
+from veriproxy.model.topology import Port
+from veriproxy.model.valid import EVERYTHING
+from veriproxy.verify.graph import all_ways
+from veriproxy.verify.network import Network
+from veriproxy.verify.path import Path
+from veriproxy.verify.steps import Step, Steps
+from veriproxy.verify.verdict import Fate, Outcome, TracedHop
+
+MAX_OUTCOMES = 10_000  # a flood on a mesh has far more paths than anyone can read
+
+_TTLS = FIELDS["nw_ttl"].bits | FIELDS["mpls_ttl"].bits
+_INNER_TTLS = sum(FIELDS[name].bits & -FIELDS[name].bits for name in ("mpls_lse1", "mpls_lse2")) * 0xFF
+_UNUSED = Match().cube  # every bit of a traced header is a constant or unknown
+
+
+def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
+    """One outcome for each copy. Past MAX_OUTCOMES, one with an unknown fate stands for the rest."""
+    with closing(_native.Walk(network.engine, EVERYTHING)) as walk:
+        start = walk.follow(network.ids[port.switch], port.number, packet.cube)
+        steps = Steps(network, walk, _UNUSED)
+        ignored = 0 if network.engine.ttl_matters else _TTLS | _INNER_TTLS
+
+        @cache
+        def state(node: int) -> Hashable:
+            """A packet has come round when all but its TTL repeats. A deep stack shows only in the node."""
+            header = steps.header_at(node, _UNUSED)
+            return steps.place(node), header.value & ~ignored, header.mask & ~ignored
+
+        @cache
+        def hop(step: Step) -> TracedHop:
+            return traced_hop(steps, step, _UNUSED)
+
+        def outcome(way: list[Step]) -> Outcome:
+            path, last = Path(steps, way, PacketSet.empty()), way[-1]
+            now = Match.from_cube(walk.header(last.header, _UNUSED))
+            shown = Match.packet(now.value, packet.mask)
+            back_at = [state(step.node) for step in way].index(state(last.next)) if last.next else None
+            header, hops = Match(now.value, shown.mask & now.mask), tuple(map(hop, way))
+            return Outcome(
+                path.fate, hops[-1].switch, last.out_port, header, path.certain, hops, path.cause, back_at
+            )
+
+        outcomes = list(map(outcome, islice(all_ways(steps, start, state), MAX_OUTCOMES + 1)))
+    if len(outcomes) > MAX_OUTCOMES:
+        cause = f"there are more than {MAX_OUTCOMES:,} copies, and the rest are not shown"
+        outcomes[-1] = Outcome(Fate.UNKNOWN, port.switch, None, packet, False, (), cause)
+    return tuple(outcomes)
+
+
+def traced_hop(steps: Steps, step: Step, packet: bytes) -> TracedHop:
+    """A step with the rules that `packet` matches on the way to it."""
+    return TracedHop(*steps.place(step.node), step.out_port, steps.rules(step, packet))
+
+
+def comes_back_at(way: Sequence[Step]) -> int | None:
+    """For a way that has come round, the index of the step that is next."""
+    return [step.node for step in way].index(way[-1].next) if way[-1].next else None
