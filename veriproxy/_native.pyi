@@ -47,7 +47,7 @@ class Decoder:
         that lists rules or groups is an add for each. The messages inside a bundle are not looked at.
         """
     def relay(
-        self, engine: object, buffer: bytes | bytearray | memoryview, start: int, stop_types: int, /
+        self, engine: Engine, buffer: bytes | bytearray | memoryview, start: int, stop_types: int, /
     ) -> int:
         """Passes a controller's frames from `start`, and commits their changes while those are quiet.
 

@@ -89,7 +89,22 @@ static PyObject *skip_frames(PyObject *Py_UNUSED(module), PyObject *const *args,
     return PyLong_FromSize_t(frames.start + done);
 }
 
+static PyObject *decoder_relay(PyObject *object, PyObject *const *args, Py_ssize_t count)
+{
+    Decoder *self = (Decoder *)object;
+    struct frames frames;
+    if (count != 4)
+        return PyErr_Format(PyExc_TypeError, "relay() takes 4 arguments");
+    struct vp_engine *engine = vp_engine_of(args[0]);
+    if (!engine || !unwrap_frames(args + 1, &frames))
+        return NULL;
+    size_t done = vp_relay(&self->decoder, engine, frames.at, frames.size, frames.stop_types, &self->passed);
+    PyBuffer_Release(&frames.view);
+    return PyLong_FromSize_t(frames.start + done);
+}
+
 static PyMethodDef decoder_methods[] = {
+    {"relay", (PyCFunction)(void (*)(void))decoder_relay, METH_FASTCALL, NULL},
     {"decode", decoder_decode, METH_O, NULL},
     {0},
 };

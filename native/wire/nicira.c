@@ -77,7 +77,7 @@ static struct vp_action *resubmit(struct vp_decoder *decoder, uint16_t port, uin
 
 static struct vp_action *load(struct vp_decoder *decoder, const uint8_t *action)
 {
-    struct vp_subfield target;
+    struct vp_bit_range target;
     if (!vp_take_packed_subfield(decoder, (struct vp_bytes){action + 12, 4}, be16(action + 10), &target))
         return NULL;
     uint64_t value = be64(action + 16);
@@ -96,7 +96,7 @@ static struct vp_action *load2(struct vp_decoder *decoder, struct vp_bytes entry
 
 static struct vp_action *output_field(struct vp_decoder *decoder, uint16_t ofs_nbits, struct vp_bytes header)
 {
-    struct vp_subfield source;
+    struct vp_bit_range source;
     if (!vp_take_packed_subfield(decoder, header, ofs_nbits, &source))
         return NULL;
     if (source.field == VP_NO_FIELD)
@@ -109,7 +109,7 @@ static struct vp_action *stack(struct vp_decoder *decoder, enum vp_action_code c
 {
     struct vp_bytes header = after(action, 12);
     size_t header_size = be16(header.at) == 0xffff ? 8 : 4;
-    struct vp_subfield bits;
+    struct vp_bit_range bits;
     if (!vp_take_subfield(decoder, &header, be16(action.at + 10), be16(header.at + header_size), &bits))
         return NULL;
     if (bits.field == VP_NO_FIELD)

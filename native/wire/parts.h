@@ -192,7 +192,7 @@ struct vp_action *vp_decode_learn(struct vp_decoder *decoder, struct vp_bytes ac
 
 /* Some bits of a field, as an action names them. `width` leaves out the high bits of arp_op and ct_state, which are
  * always zero and which the header doesn't keep. */
-struct vp_subfield {
+struct vp_bit_range {
     uint8_t field; /* VP_NO_FIELD if the table lacks the field or the bits */
     uint16_t offset, width;
 };
@@ -208,7 +208,7 @@ struct vp_action *vp_add_push_mpls(struct vp_decoder *decoder, uint16_t ethertyp
 struct vp_action *vp_add_set(struct vp_decoder *decoder, enum vp_field_id field, uint64_t value);
 struct vp_action *vp_add_set_oxm(struct vp_decoder *decoder, const struct vp_oxm *oxm);
 /* Sets some bits of a field. */
-struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_subfield target, uint64_t value);
+struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_bit_range target, uint64_t value);
 /* `sizes` is the width and the two offsets, and `fields` begins with the two headers. */
 struct vp_action *vp_add_move(struct vp_decoder *decoder, const uint8_t *sizes, struct vp_bytes fields);
 
@@ -222,7 +222,7 @@ static inline struct vp_action *add_write_metadata(struct vp_decoder *decoder, c
 }
 
 bool vp_take_subfield(struct vp_decoder *decoder, struct vp_bytes *header, unsigned offset, unsigned width,
-                      struct vp_subfield *subfield);
+                      struct vp_bit_range *subfield);
 
 /* Nicira's ofs_nbits packs an offset and a width. */
 static inline unsigned packed_width(uint16_t ofs_nbits)
@@ -231,9 +231,9 @@ static inline unsigned packed_width(uint16_t ofs_nbits)
 }
 
 bool vp_take_packed_subfield(struct vp_decoder *decoder, struct vp_bytes header, uint16_t ofs_nbits,
-                             struct vp_subfield *subfield);
+                             struct vp_bit_range *subfield);
 
-static inline struct vp_action *with_source(struct vp_action *action, struct vp_subfield source)
+static inline struct vp_action *with_source(struct vp_action *action, struct vp_bit_range source)
 {
     action->source = source.field;
     action->source_offset = source.offset;
@@ -241,7 +241,7 @@ static inline struct vp_action *with_source(struct vp_action *action, struct vp_
     return action;
 }
 
-static inline struct vp_action *with_target(struct vp_action *action, struct vp_subfield target)
+static inline struct vp_action *with_target(struct vp_action *action, struct vp_bit_range target)
 {
     action->field = target.field;
     action->offset = target.offset;

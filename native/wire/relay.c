@@ -1,6 +1,7 @@
 /* The loops over a buffer of frames. */
 #include "wire/relay.h"
 
+#include "engine/engine.h"
 #include "wire/parts.h"
 
 /* The length of the frame at the start of the buffer, or 0 to stop there. */
@@ -17,5 +18,27 @@ size_t vp_skip_frames(const uint8_t *buffer, size_t size, uint64_t stop_types)
     size_t done = 0;
     for (size_t length; (length = passable(buffer + done, size - done, stop_types));)
         done += length;
+    return done;
+}
+
+size_t vp_relay(struct vp_decoder *decoder, struct vp_engine *engine, const uint8_t *buffer, size_t size,
+                uint64_t stop_types, uint64_t *passed)
+{
+    size_t done = 0;
+    for (size_t length; (length = passable(buffer + done, size - done, stop_types)); done += length) {
+        switch (vp_decode(decoder, buffer + done, length)) {
+        case VP_DECODED_CHANGE:
+            if (!vp_engine_try(engine, (const struct vp_change *)decoder->records))
+                return done;
+            ++*passed;
+            break;
+        case VP_DECODED_NOTHING:
+        case VP_DECODED_REPORT: /* from a controller, it says nothing about the switch */
+            break;
+        case VP_UNDECODABLE:
+        case VP_DECODER_NO_MEMORY:
+            return done;
+        }
+    }
     return done;
 }

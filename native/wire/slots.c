@@ -79,7 +79,7 @@ static void shift_left(uint64_t number, unsigned bits, uint64_t result[2])
     result[1] = bits >= 64 ? number << (bits - 64) : bits ? number >> (64 - bits) : 0;
 }
 
-struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_subfield target, uint64_t value)
+struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_bit_range target, uint64_t value)
 {
     struct vp_action *action = add_action(decoder, VP_A_SET_FIELD, 0);
     action->field = target.field;
@@ -91,12 +91,12 @@ struct vp_action *vp_add_load(struct vp_decoder *decoder, struct vp_subfield tar
 }
 
 bool vp_take_subfield(struct vp_decoder *decoder, struct vp_bytes *header, unsigned offset, unsigned width,
-                      struct vp_subfield *subfield)
+                      struct vp_bit_range *subfield)
 {
     struct vp_oxm oxm;
     if (!vp_take_oxm_header(decoder, header, &oxm))
         return false;
-    *subfield = (struct vp_subfield){oxm.field, (uint16_t)offset, (uint16_t)width};
+    *subfield = (struct vp_bit_range){oxm.field, (uint16_t)offset, (uint16_t)width};
     if (!width)
         return vp_refuse(decoder, "an action names no bits of a field");
     if (oxm.field == VP_NO_FIELD)
@@ -112,14 +112,14 @@ bool vp_take_subfield(struct vp_decoder *decoder, struct vp_bytes *header, unsig
 }
 
 bool vp_take_packed_subfield(struct vp_decoder *decoder, struct vp_bytes header, uint16_t ofs_nbits,
-                             struct vp_subfield *subfield)
+                             struct vp_bit_range *subfield)
 {
     return vp_take_subfield(decoder, &header, ofs_nbits >> 6, packed_width(ofs_nbits), subfield);
 }
 
 struct vp_action *vp_add_move(struct vp_decoder *decoder, const uint8_t *sizes, struct vp_bytes fields)
 {
-    struct vp_subfield source, target;
+    struct vp_bit_range source, target;
     if (!vp_take_subfield(decoder, &fields, be16(sizes + 2), be16(sizes), &source) ||
         !vp_take_subfield(decoder, &fields, be16(sizes + 4), be16(sizes), &target))
         return NULL;

@@ -6,7 +6,7 @@ struct vp_action *vp_decode_ct(struct vp_decoder *decoder, struct vp_bytes actio
     const uint8_t *at = action.at;
     unsigned flags = be16(at + 10) & (VP_CT_COMMIT | VP_CT_FORCE);
     bool zone_in_field = be32(at + 12);
-    struct vp_subfield zone = {0};
+    struct vp_bit_range zone = {0};
     if (zone_in_field && !vp_take_packed_subfield(decoder, (struct vp_bytes){at + 12, 4}, be16(at + 16), &zone))
         return NULL;
     if (flags == VP_CT_FORCE || (zone_in_field && zone.width != 16))
@@ -57,7 +57,7 @@ struct vp_action *vp_decode_nat(struct vp_decoder *decoder, struct vp_bytes acti
 }
 
 static bool take_learn_field(struct vp_decoder *decoder, struct vp_bytes *specs, unsigned width,
-                             struct vp_subfield *subfield)
+                             struct vp_bit_range *subfield)
 {
     const uint8_t *at = take(specs, 6);
     if (!at)
@@ -74,7 +74,7 @@ static bool take_learn_spec(struct vp_decoder *decoder, struct vp_bytes *specs, 
     if (kind > OUTPUT || (kind == OUTPUT && immediate))
         return vp_bad_action(decoder, "learn");
 
-    struct vp_subfield source = {VP_NO_FIELD, 0, (uint16_t)width}, target = {0, 0, (uint16_t)width};
+    struct vp_bit_range source = {VP_NO_FIELD, 0, (uint16_t)width}, target = {0, 0, (uint16_t)width};
     uint64_t value[2] = {0};
     if (immediate) {
         size_t size = (width + 15) / 16 * 2;

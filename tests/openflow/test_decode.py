@@ -219,7 +219,7 @@ def test_port_mod_changes_only_the_flags_in_its_mask():
         assert one(new) == PortChange(Port("s1", 3), PortFlag.NO_FWD, PortFlag.NO_FWD | PortFlag.NO_PACKET_IN)
 
 
-@pytest.mark.parametrize(("config", "miss"), enumerate([Miss.CONTROLLER, Miss.CONTINUE, Miss.DROP]))
+@pytest.mark.parametrize(("config", "miss"), [(0, Miss.CONTROLLER), (1, Miss.CONTINUE), (2, Miss.DROP)])
 def test_table_mod_sets_the_miss_only_in_openflow_11_and_12(config, miss):
     body = struct.pack("!B3xI", 4, config)
     assert {one(frame(version, 17, body)) for version in (OF11, OF12)} == {MissChange("s1", miss, 4)}

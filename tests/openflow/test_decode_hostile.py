@@ -22,6 +22,8 @@ from tests.openflow.decode_support import (
 )
 from veriproxy._native import Decoder, Undecodable, skip_frames
 from veriproxy.model.records import pack, unpack
+from veriproxy.model.topology import Topology
+from veriproxy.verify.verifier import Verifier
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +73,16 @@ def mutate(rng, message, corpus):
     return bytes(mutant)
 
 
-def check_records(records):
+def check_records(results):
+    """Python reads each back unchanged, and the engine takes each as well formed."""
+    verifier = Verifier(Topology({"s1": None}))
+    for records in results:
+        check_round_trip(records)
+        verifier._engine.begin(records)
+        verifier._engine.end(False)
+
+
+def check_round_trip(records):
     assert b"".join(pack(change, lambda _: 0) for change in unpack(records, lambda _: "s1")) == records
 
 
@@ -81,16 +92,14 @@ def test_every_truncation_is_decoded_or_refused(corpus):
         attempt(decoder, message[:size]) for message in corpus for size in range(min(len(message), 600))
     }
     assert len(results) > 100
-    for records in results - {None}:
-        check_records(records)
+    check_records(results - {None})
 
 
 def test_seeded_mutations_are_decoded_or_refused_and_leave_no_trace(corpus):
     rng, decoder = random.Random(1), Decoder(0)
     results = {attempt(decoder, mutate(rng, message, corpus)) for message in corpus for _ in range(60)}
     assert len(results) > 5000
-    for records in rng.sample(sorted(results - {None}), 5000):
-        check_records(records)
+    check_records(sorted(results - {None}))
     for message in corpus:
         if message[0] > 1:  # a mutant may have turned on OpenFlow 1.0's table extension
             assert attempt(decoder, message) == attempt(Decoder(0), message)
