@@ -93,16 +93,23 @@ void vp_engine_wake(struct vp_engine *engine)
 
 bool vp_engine_try(struct vp_engine *engine, const struct vp_change *change)
 {
+    return vp_engine_try_all(engine, change, vp_change_next(change));
+}
+
+bool vp_engine_try_all(struct vp_engine *engine, const struct vp_change *first, const struct vp_change *end)
+{
     if (engine->open)
         return false;
-    bool quiet = vp_network_apply(&engine->network, change) == VP_OK, unsettles = false;
+    bool quiet = true, unsettles = false;
+    for (const struct vp_change *change = first; quiet && change < end; change = vp_change_next(change))
+        quiet = vp_network_apply(&engine->network, change) == VP_OK;
     if (quiet)
         vp_engine_wake(engine);
     for (uint32_t i = 0; quiet && i < engine->watches.count; i++) {
         quiet = !engine->watches.at[i].woken || engine->watches.at[i].settles;
         unsettles |= engine->watches.at[i].woken;
     }
-    if (quiet && unsettles)
+    for (const struct vp_change *change = first; quiet && unsettles && change < end; change = vp_change_next(change))
         vp_engine_unsettle(engine, change);
     vp_network_end(&engine->network, quiet);
     return quiet;

@@ -32,6 +32,8 @@ void vp_engine_free(struct vp_engine *engine);
 void vp_engine_wake(struct vp_engine *engine);
 /* Applies and commits a change, unless it needs Python: then it returns false, and the model is as it was. */
 bool vp_engine_try(struct vp_engine *engine, const struct vp_change *change);
+/* The same for the records up to `end`, as one transaction. */
+bool vp_engine_try_all(struct vp_engine *engine, const struct vp_change *first, const struct vp_change *end);
 
 /* Logs a change of the open transaction for settling. */
 void vp_engine_unsettle(struct vp_engine *engine, const struct vp_change *change);

@@ -108,7 +108,8 @@ struct vp_change {
     uint8_t command, table;
     uint16_t priority, flags, term_count;
     uint32_t action_count, port, group;
-    uint16_t idle_timeout, hard_timeout, importance, unused;
+    uint16_t idle_timeout, hard_timeout, importance;
+    uint16_t more; /* in a batch: 1 if the next record is of the same transaction */
     uint64_t cookie, cookie_mask;
 };
 
@@ -128,6 +129,11 @@ static inline size_t vp_change_size(const struct vp_change *change)
 {
     return sizeof *change + change->term_count * sizeof(struct vp_term) +
            change->action_count * sizeof(struct vp_action);
+}
+
+static inline const struct vp_change *vp_change_next(const struct vp_change *change)
+{
+    return (const struct vp_change *)((const char *)change + vp_change_size(change));
 }
 
 static inline bool vp_action_has_payload(const struct vp_action *action)

@@ -225,13 +225,16 @@ static PyObject *run(PyObject *self, PyObject *args)
         return NULL;
     ((EngineObject *)self)->lap_start = now();
     while (offset < PyBytes_GET_SIZE(records)) {
-        const struct vp_change *change = record_at(records, offset);
-        if (!change)
+        const struct vp_change *first = record_at(records, offset), *last = first;
+        Py_ssize_t end = offset;
+        while (last && (end += (Py_ssize_t)vp_change_size(last), last->more))
+            last = record_at(records, end);
+        if (!last)
             return NULL;
-        if (!vp_engine_try(engine_of(self), change))
-            return Py_BuildValue("(nn)", offset, offset + (Py_ssize_t)vp_change_size(change));
+        if (!vp_engine_try_all(engine_of(self), first, vp_change_next(last)))
+            return Py_BuildValue("(nn)", offset, end);
         finish_lap((EngineObject *)self);
-        offset += (Py_ssize_t)vp_change_size(change);
+        offset = end;
     }
     return Py_BuildValue("(nn)", offset, offset);
 }

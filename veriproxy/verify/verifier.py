@@ -1,17 +1,18 @@
 """The Verifier: applies changes to the model, one transaction at a time, and says what they break."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import count, islice
 from pathlib import Path
 
-from veriproxy._native import Set
+from veriproxy._native import Set, Walk
 from veriproxy.errors import InputError, suggest
 from veriproxy.model.change import Change, FlowMod, GroupMod, KnowledgeChange
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Group, Rule
 from veriproxy.model.topology import Port, PortFlag, Topology
-from veriproxy.model.valid import EVERYTHING
+from veriproxy.model.valid import EVERYTHING, VALID
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.check import Check
 from veriproxy.verify.culprit import Suspects
@@ -67,14 +68,13 @@ class Verifier:
     def load(self, changes: Iterable[Change]) -> Verdict:
         """Takes in many changes unjudged, and then checks the whole network. The verdict has what is new."""
         remaining = iter(changes)
-        try:
+
+        def batches() -> Iterator[bytes]:
             while batch := list(islice(remaining, _LOAD_BATCH)):
-                self._engine.begin(self._network.pack(batch))
-                self._engine.end(True)
                 self._note_doubts(batch)
-        finally:
-            verdict = self._check_all()
-        return verdict
+                yield self._network.pack(batch)
+
+        return self._load_records(batches())
 
     @property
     def pending(self) -> bool:
@@ -132,6 +132,26 @@ class Verifier:
 
     def _switch_name(self, switch_id: int) -> str:
         return self._network.names[switch_id]
+
+    def _load_records(self, batches: Iterable[bytes]) -> Verdict:
+        try:
+            for batch in batches:
+                self._engine.begin(batch)
+                self._engine.end(True)
+        finally:
+            verdict = self._check_all()
+        return verdict
+
+    def _affected_class_count(self, records: bytes) -> int:
+        self._engine.begin(records)
+        try:
+            total = 0
+            for piece in self._engine.pieces(self._engine.region() & VALID, 0):
+                with closing(Walk(self._engine, piece)) as walk:
+                    total += len(walk.classify(0))
+            return total
+        finally:
+            self._engine.end(False)
 
     def _apply_records(self, records: bytes) -> list[Verdict]:
         """Applies each record as a transaction of its own, and times it. Quiet verdicts are left out."""
