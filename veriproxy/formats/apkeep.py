@@ -45,7 +45,7 @@ class ApkeepTrace:
             for target in targets
         )
         self._exits = dict.fromkeys(k.target.switch for k in self.links if k.target.switch not in routers)
-        self.switches = (*routers, *self._exits)
+        self.switches = (*routers, *(check_name(node, "device") for node in self._exits))
         self.names = PortNames()
         for switch in self.switches:
             self.names.list_ports(switch, {number: name for name, number in self._ports[switch].items()})
@@ -70,9 +70,7 @@ class ApkeepTrace:
             yield b"".join([packers[k](address, length, priority) for k, address, length, priority in rows])
 
     def _port(self, device: str, name: str) -> Port:
-        if device not in self._ports:
-            self._ports[check_name(device, "device")] = {EDGE: 1}
-        ports = self._ports[device]
+        ports = self._ports.setdefault(device, {EDGE: 1})
         return Port(device, ports.setdefault(name + "." * (name == EDGE), len(ports) + 1))
 
     def _read_links(self) -> dict[Port, dict[Port, None]]:
@@ -113,7 +111,7 @@ class ApkeepTrace:
                     kind = kinds[sign, device, port] = len(self._kinds)
                     members = dict.fromkeys(vlans.get((device, port), [port]))
                     outputs = tuple(self._port(device, member).number for member in members)
-                    self._kinds.append((sign == "+", device, outputs))
+                    self._kinds.append((sign == "+", check_name(device, "device"), outputs))
                 self._address.append(_number(address, 0xFFFFFFFF, "address"))
                 self._length.append(_number(length, 32, "prefix length"))
                 self._priority.append(_number(priority, 0xFFFF, "priority"))

@@ -1,0 +1,1 @@
+"""Runs a recorded trace of changes through the Verifier, and measures it."""
