@@ -11,7 +11,7 @@ static bool append(vp_records *records, struct vp_change head, const struct vp_t
         return false;
     char *at = (char *)(records->at + records->count);
     memcpy(at, &head, sizeof head);
-    if (head.term_count)
+    if (terms)
         memcpy(at + sizeof head, terms, head.term_count * sizeof *terms);
     memcpy(at + sizeof head + head.term_count * sizeof *terms, actions.first, head.action_count * sizeof *actions.first);
     records->count += (uint32_t)words;

@@ -7,18 +7,15 @@ one. A loop's pairs are (step, header), and a change that closes any new cycle a
 from collections.abc import Iterator, Sequence
 
 from veriproxy import _native
-from veriproxy.model.fields import FIELDS
+from veriproxy.model.fields import FIELDS, HEADER_BITS
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.verify.path import Path
 from veriproxy.verify.steps import End, Step, Steps
 
 _NOTHING_KNOWN = Match().cube
-# What a growing stack piles up, and what links reset, need not repeat for a state to.
-_INNER = ("vlan_tci1", "vlan_tci2", "vlan_tci3", "mpls_lse1", "mpls_lse2")
-_REPEATING = ~(
-    sum(FIELDS[name].bits for name in _INNER) | (1 << 64 * (_native.WORDS - _native.TUNNEL_WORD)) - 1
-)
+# Inner labels and tags pile up as a stack grows, and links reset what follows them: those need not repeat.
+_REPEATING = -1 << HEADER_BITS - FIELDS["mpls_lse1"].offset
 
 
 def cycles(steps: Steps, starts: Sequence[int], packets: PacketSet) -> Iterator[Path]:
