@@ -2,6 +2,8 @@
 
 import shutil
 
+import pytest
+
 from tests.cli.running import TRACES, run, run_json, write_files
 from veriproxy.model.packets import PacketSet
 
@@ -71,6 +73,18 @@ def test_the_configured_table_miss_decides_whether_a_miss_loses_the_packet(tmp_p
     assert run("check", write_files(tmp_path, files)).exit_code == 1
     files["veriproxy.yaml"] += "table_miss: {b: controller}"
     assert run("check", write_files(tmp_path, files)).exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("files", "status"),
+    [
+        ({"s.flows": "actions=resubmit(,0)"}, 1),
+        ({"s.flows": "actions=group:1", "s.groups": "group_id=1,type=all,bucket=group:1"}, 1),
+        ({"s.flows": "actions=group:1"}, 3),
+    ],
+)
+def test_a_switch_whose_rules_name_no_port_is_still_checked(tmp_path, files, status):
+    assert run("check", write_files(tmp_path, files)).exit_code == status
 
 
 def test_switches_with_no_links_are_pointed_out(tmp_path):

@@ -18,7 +18,7 @@ def verify_snapshot(snapshot: Snapshot) -> Verifier:
     """A Verifier that holds the snapshot and has checked it."""
     config = snapshot.config
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
-    verifier.load(snapshot.changes)
+    verifier.load([*snapshot.changes, *snapshot.stand_in_ports()])
     return verifier
 
 

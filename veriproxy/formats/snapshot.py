@@ -30,6 +30,13 @@ class Snapshot:
     changes: tuple[Change, ...]
     listed: frozenset[str]  # the switches whose ports were saved, rather than inferred
 
+    def stand_in_ports(self) -> list[PortChange]:
+        """Port 1 of each switch of which no port is known, since rules that no packet can reach all pass."""
+        known = {change.switch for change in self.changes if isinstance(change, PortChange)}
+        known |= self.listed | {s for s, ports in topology_ports(self.config.topology).items() if ports}
+        closed = (switch for switch in self.config.topology.switches if switch not in known)
+        return [PortChange(Port(switch, 1), PortFlag.PRESENT) for switch in closed]
+
     def find_port(self, text: str) -> Port:
         """Reads SWITCH:PORT or a host's name. With only one switch, PORT alone will do."""
         switches = self.config.topology.switches
