@@ -87,3 +87,13 @@ def test_each_copy_of_a_traced_packet_has_a_paragraph_with_named_ports():
         "  header   ip,nw_dst=10.0.3.1",
         "  1. s1  in s1-eth1  out -   (no rule)",
     ]
+
+
+def test_endless_resubmits_take_few_lines():
+    one, other = "priority=1,actions=resubmit(,1)", "priority=2,actions=resubmit(,0)"
+    same = format_outcomes([outcome("drop", None, hop("s1", 1, None, *[other] * 65))])
+    assert same.splitlines()[2:] == ["  1. s1  in 1  out -   priority=2 actions=resubmit(,0)   (65 times)"]
+
+    by_turns = format_outcomes([outcome("drop", None, hop("s1", 1, None, *[one, other] * 50))])
+    rules = [line.strip() for line in by_turns.splitlines()[2:]]
+    assert (len(rules), *rules[-2:]) == (40, "(61 more)", "priority=2 actions=resubmit(,0)")

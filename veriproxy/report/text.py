@@ -1,6 +1,7 @@
 """Findings and outcomes for a person to read: the verdict, then the packets, then numbered hops."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
 
 from veriproxy.model.change import Change, FlowMod
 from veriproxy.model.packets import PacketSet, Term
@@ -13,6 +14,7 @@ from veriproxy.verify.verdict import Finding, Outcome, TracedHop
 _TERMS = 6
 _EXCEPTIONS = 4
 _ENTRIES = 8
+_RULES = 40  # of one hop; a real pipeline can have 30 tables
 
 PortLabel = Callable[[str, int], str]  # what to call a switch's port
 
@@ -111,11 +113,22 @@ def _hops(
     for number, (hop, row) in enumerate(zip(hops, rows, strict=True), 1):
         switch, in_port, out_port = map(str.ljust, row, widths)
         start = f"  {number:>{digits}}. {switch}  in {in_port}  out {out_port}   "
-        for rule in [_rule(rule, hop, change) for rule in hop.rules] or ["(no rule)"]:
+        for rule in _rules(hop, change) or ["(no rule)"]:
             yield start + rule
             start = " " * len(start)
     if back_at is not None:
         yield f"  {'':{digits}}  back at {back_at + 1}"
+
+
+def _rules(hop: TracedHop, change: Change | None) -> list[str]:
+    """A run of one rule is one line. Of too many lines the middle goes, since the last decides the fate."""
+    runs = [(rule, len(list(run))) for rule, run in groupby(hop.rules)]
+    lines = [
+        _rule(rule, hop, change) + (f"   ({times:,} times)" if times > 1 else "") for rule, times in runs
+    ]
+    if len(lines) > _RULES:
+        lines[_RULES - 2 : -1] = [f"({len(lines) - _RULES + 1:,} more)"]
+    return lines
 
 
 def _rule(rule: Rule, hop: TracedHop, change: Change | None) -> str:
