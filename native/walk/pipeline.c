@@ -214,6 +214,13 @@ static void miss(struct vp_run *run, enum vp_step step)
     }
 }
 
+/* Whether nothing is left to do after the current list, but the pipeline's own action set. */
+static bool is_last_list(const struct vp_run *run)
+{
+    const struct frame *frame = run->state.frames ? vp_string_bytes(&run->walk->frames, run->state.frames) : NULL;
+    return !frame || (frame->kind == VP_FRAME_SET && !frame->previous);
+}
+
 static void take(struct vp_run *run, const struct vp_choice *choice)
 {
     struct vp_state *state = &run->state;
@@ -226,7 +233,7 @@ static void take(struct vp_run *run, const struct vp_choice *choice)
         return;
     }
     state->silence = VP_CAUSE_DROP_RULE;
-    if (choice->actions.first == choice->actions.end && state->frame_count == 1 && !state->action_set)
+    if (choice->actions.first == choice->actions.end && !state->action_set && is_last_list(run))
         state->flags |= VP_MET_DROP_RULE;
     if (choice->leaf) {
         struct vp_history history = {state->history, choice->leaf, choice->index};
@@ -241,7 +248,7 @@ static void finish(struct vp_run *run, uint32_t *branches)
     bool ends_well = false;
     for (uint32_t id = state->copies; id; id = vp_copy(walk, id)->previous)
         ends_well |= vp_copy(walk, id)->end == VP_END_EXIT || vp_copy(walk, id)->end == VP_END_CONTROLLER;
-    enum vp_cause cause = state->flags & VP_SKIPPED ? VP_CAUSE_INGRESS_ONLY : state->silence;
+    enum vp_cause cause = (state->flags & (VP_SKIPPED | VP_MET_DROP_RULE)) == VP_SKIPPED ? VP_CAUSE_INGRESS_ONLY : state->silence;
     if (state->copies ? state->flags & VP_MET_DROP_RULE && !ends_well : cause == VP_CAUSE_DROP_RULE)
         vp_end_copy(run, VP_END_DROP_RULE, VP_CAUSE_DROP_RULE);
     else if (!state->copies) /* a group with no live bucket has, in effect, sent the packet to a dead port */
