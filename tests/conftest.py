@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from tests.support import ROOT, unavailable
-from veriproxy.lab.errors import MissingProgram
+from veriproxy.lab.errors import LabError, MissingProgram
+from veriproxy.lab.netns import Namespaces
 from veriproxy.lab.ovs import OpenVSwitch
 from veriproxy.lab.workspace import Workspace
 
@@ -34,6 +35,17 @@ def ovs_installed() -> None:
 def ovs(ovs_installed: None) -> Iterator[OpenVSwitch]:
     """A new private Open vSwitch on the dummy datapath, with no bridges."""
     with OpenVSwitch() as switch:
+        yield switch
+
+
+@pytest.fixture
+def netdev(ovs_installed: None) -> Iterator[OpenVSwitch]:
+    """A new private Open vSwitch that carries real traffic, for `Namespaces`. Needs root."""
+    try:
+        Namespaces.check()
+    except LabError as error:
+        unavailable(str(error))
+    with OpenVSwitch("netdev") as switch:
         yield switch
 
 
