@@ -1,0 +1,66 @@
+"""`veriproxy run`: the proxy."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from veriproxy.errors import InputError
+
+if TYPE_CHECKING:
+    from veriproxy.formats.config import Config
+
+
+@click.command("run")
+@click.option(
+    "-c",
+    "--config",
+    "path",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The configuration.  [default: veriproxy.yaml, if it exists]",
+)
+@click.option(
+    "--listen", metavar="tcp:IP:PORT", help="Where switches connect.  [default: tcp:127.0.0.1:6633]"
+)
+@click.option("--controller", metavar="tcp:IP:PORT", help="The controller.  [default: tcp:127.0.0.1:6653]")
+@click.option(
+    "--events",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Append each event to this file, as a line of JSON.",
+)
+def command(path: Path | None, listen: str | None, controller: str | None, events: Path | None) -> None:
+    """Verify changes on their way from a controller to its switches.
+
+    Point the switches at the listening address. It runs until SIGINT or SIGTERM.
+    """
+    from veriproxy.formats.config import load_config
+    from veriproxy.proxy.server import run
+    from veriproxy.report.events import Reporter
+    from veriproxy.verify.verifier import Verifier
+
+    config = _with_addresses(load_config(path), listen=listen, controller=controller)
+    verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
+    reporter = Reporter(events or config.events, sys.stdout)
+    try:
+        run(config, verifier, reporter)
+    finally:
+        reporter.close()
+
+
+def _with_addresses(config: "Config", **flags: str | None) -> "Config":
+    from veriproxy.formats.config import parse_address
+
+    for key, text in flags.items():
+        if text is None:
+            continue
+        try:
+            if len(config.channels) > 1:
+                raise InputError(f"the configuration has {len(config.channels)} channels, so change it there")
+            config = replace(config, channels=(replace(config.channels[0], **{key: parse_address(text)}),))
+        except InputError as error:
+            raise error.at(f"--{key}") from None
+    return config

@@ -1,0 +1,72 @@
+"""Finds which changes to refuse, among several that are judged together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from veriproxy.model.change import Change
+from veriproxy.verify.verdict import Finding, Verdict
+from veriproxy.verify.verifier import Verifier
+
+_BUDGET = 100_000  # changes tried in one search
+
+
+class SearchTooLong(Exception):
+    """There are so many bad changes among so many that the search was given up."""
+
+
+def find_refusals(verifier: Verifier, messages: Sequence[Sequence[Change]]) -> dict[int, Verdict]:
+    """The messages to refuse, by index, so that the rest pass together. The model is left as it was.
+
+    So a delete that a later add repairs isn't refused for an unrelated bad add beside them, nor a good add
+    for a delete that nothing repairs.
+    """
+    return _Search(verifier, messages).refusals()
+
+
+class _Search:
+    def __init__(self, verifier: Verifier, messages: Sequence[Sequence[Change]]) -> None:
+        self._verifier = verifier
+        self._messages = messages
+        self._budget = _BUDGET
+
+    def refusals(self) -> dict[int, Verdict]:
+        kept = [index for index, changes in enumerate(self._messages) if changes]
+        suspects = []
+        while (verdict := self._what_if(kept)).blocked:
+            suspects.append(kept.pop(self._culprit(kept, verdict.violations[0])))
+        # A suspect may be safe now that the others are gone.
+        refusals = {}
+        for index in sorted(suspects):
+            with_it = sorted([*kept, index])
+            if (verdict := self._what_if(with_it)).blocked:
+                change = self._messages[index][0]
+                reasons = tuple(replace(finding, change=change) for finding in verdict.violations)
+                refusals[index] = replace(verdict, violations=reasons)
+            else:
+                kept = with_it
+        return refusals
+
+    def _culprit(self, kept: list[int], finding: Finding) -> int:
+        """The position of a message that brings `finding` about, searched for from the end."""
+
+        def shows(count: int) -> bool:
+            verdict = self._what_if(kept[:count])
+            return verdict.blocked and any(
+                each.invariant == finding.invariant and finding.example in each.packets
+                for each in verdict.violations
+            )
+
+        bad, step = len(kept), 1
+        while (good := max(bad - step, 0)) and shows(good):
+            bad, step = good, 2 * step
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            good, bad = (good, middle) if shows(middle) else (middle, bad)
+        return good
+
+    def _what_if(self, indices: list[int]) -> Verdict:
+        self._budget -= len(indices)
+        if self._budget < 0:
+            raise SearchTooLong
+        changes = [change for index in indices for change in self._messages[index]]
+        return self._verifier.what_if(*changes) if changes else Verdict()

@@ -1,0 +1,1 @@
+"""The running proxy: sockets and timers, on asyncio with uvloop."""

@@ -1,0 +1,40 @@
+"""Decides when the network has been quiet for long enough to judge what had to wait for that."""
+
+import asyncio
+
+from veriproxy.openflow.network import Network
+from veriproxy.proxy.journal import Journal
+
+LONGEST_WAIT = 5  # settle times: a network that never rests is judged this often
+
+
+class Settler:
+    """It keeps one timer, and moves it only when it runs out, so a change costs no call to the loop."""
+
+    def __init__(self, network: Network, journal: Journal, seconds: float) -> None:
+        self._network = network
+        self._journal = journal
+        self._seconds = seconds
+        self._deadline = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def poke(self) -> None:
+        """Call it whenever the model may have changed."""
+        if self._timer is None and self._network.verifier.pending:
+            self._deadline = self._network.clock() + LONGEST_WAIT * self._seconds
+            self._check()
+
+    def cancel(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+    def _check(self) -> None:
+        self._timer = None
+        left = min(self._network.last_change + self._seconds, self._deadline) - self._network.clock()
+        if left > 0:
+            self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._check)
+            return
+        try:
+            self._journal.verdict(self._network.verifier.settle())
+        except Exception as error:
+            self._journal.failure("verifying the settled network", error)
