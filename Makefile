@@ -31,7 +31,7 @@ lint: dev build/warnings/.clean
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 
 format: dev
 	$(BIN)/ruff check --fix-only .

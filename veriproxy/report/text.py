@@ -46,7 +46,7 @@ def format_finding(
 
 def format_resolved(finding: Finding) -> str:
     """One line that says which violation has ended."""
-    return _lines(f"RESOLVED  {finding.invariant}  {finding.message}")
+    return _lines(f"RESOLVED  {finding.invariant}  (was: {finding.message})")
 
 
 def format_outcomes(outcomes: Iterable[Outcome], *, port_label: PortLabel = port_number) -> str:
