@@ -122,8 +122,3 @@ def test_a_bad_line_is_refused_with_its_place_and_nothing_is_saved(tmp_path):
     result = run("replay", tmp_path / "t", "--save", tmp_path / "s")
     assert result.exit_code == 2 and result.stderr.startswith(f"{tmp_path}/t:3: ")
     assert not (tmp_path / "s").exists()
-
-
-def test_a_public_trace_with_acls_is_refused(data):
-    result = run("replay", data / "networks" / "stanford")
-    assert result.exit_code == 2 and "this is an ACL rule" in result.stderr

@@ -5,6 +5,7 @@ import pytest
 from tests.cli.running import write_files
 from veriproxy.errors import InputError
 from veriproxy.formats.apkeep import ApkeepTrace
+from veriproxy.formats.batch import Batch
 from veriproxy.model.change import parse_change
 from veriproxy.model.records import pack
 
@@ -23,7 +24,10 @@ def test_records_are_those_of_the_same_changes_written_out(tmp_path):
         "a delete_strict table=0,priority=8,ip,nw_dst=10.0.0.0/8,out_port=2",
     ]
     records = [pack(parse_change(change), "ba".index) for change in changes]
-    assert list(trace.batches("ba".index, 4, 3)) == [b"".join(records[:3]), records[3]]
+    assert list(trace.batches("ba".index, 9, 3)) == [
+        Batch(b"".join(records[:3]), 3, 0.75),
+        Batch(records[3], 1, 1),
+    ]
     assert trace.names.named("a") == {1: "edge", 2: "x", 3: "out"}
     assert [f"{link.source} {link.target}" for link in trace.links] == ["a:2 b:2", "b:2 a:2"]
 
@@ -31,7 +35,7 @@ def test_records_are_those_of_the_same_changes_written_out(tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("+ acl a_in access-list in permit 0 255 any null null null any null null null 9", "an ACL rule"),
+        ("+ nat a x 1 8 2 8", "a NAT rule"),
         ("+ fwd a 1 33 x 8", 'the prefix length is "33"'),
         ("+ fwd a 10.0.0.0 8 x 8", "the address is"),
         ("+ fwd a 0 8 x 65536", "the priority is"),

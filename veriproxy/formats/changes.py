@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from veriproxy.errors import InputError
+from veriproxy.formats.batch import Batch
 from veriproxy.formats.config import check_name
 from veriproxy.formats.names import PortNames
 from veriproxy.formats.network import named_ports
@@ -66,8 +67,9 @@ class ChangeTrace:
             for number in sorted(numbers):
                 yield PortChange(Port(switch, number), PortFlag.PRESENT)
 
-    def batches(self, switch_id: Callable[[str], int], count: int, size: int) -> Iterator[bytes]:
-        """The first `count` updates as records, `size` at a time."""
+    def batches(self, switch_id: Callable[[str], int], limit: int, size: int) -> Iterator[Batch]:
+        """Up to `limit` updates, `size` at a time."""
+        count = min(limit, len(self))
         ids = [switch_id(switch) for switch in self.switches]
         for first in range(0, count, size):
             starts = self._starts[first : min(first + size, count) + 1]
@@ -76,4 +78,4 @@ class ChangeTrace:
             for start in starts[:-1]:
                 at = (start - starts[0]) // 4  # a record starts with its switch
                 words[at] = ids[words[at]]
-            yield bytes(batch)
+            yield Batch(bytes(batch), len(starts) - 1, (first + len(starts) - 1) / len(self))

@@ -59,6 +59,13 @@ def excerpt(text: str, length: int = 60) -> str:
     return f'"{shown}..."' if len(text) > length else f'"{shown}"'
 
 
+def decimal(text: str, highest: int, what: str) -> int:
+    """A whole number from 0 to `highest`. `what` names it in the error."""
+    if text.isascii() and text.isdigit() and len(text) < 20 and (number := int(text)) <= highest:
+        return number
+    raise InputError(f"the {what} is {excerpt(text)}, not a decimal number from 0 to {highest}")
+
+
 def _encoding(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):

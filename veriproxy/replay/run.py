@@ -58,12 +58,12 @@ def start_verifier(trace: Trace, config: Config) -> Verifier:
 
 def replay(trace: Trace, verifier: Verifier, stop_after: int | None = None) -> Result:
     """Judges each update as a transaction of its own. The clock stops only while records are made."""
-    count = len(trace) if stop_after is None else min(stop_after, len(trace))
     tally = _Tally()
-    elapsed = 0
-    for records in trace.batches(verifier._switch_id, count, BATCH):
+    elapsed = count = 0
+    for batch in trace.batches(verifier._switch_id, sys.maxsize if stop_after is None else stop_after, BATCH):
+        count += batch.updates
         start = perf_counter_ns()
-        for verdict in verifier._apply_records(records):
+        for verdict in verifier._apply_records(batch.records):
             tally.add(verdict)
         elapsed += perf_counter_ns() - start
     start = perf_counter_ns()

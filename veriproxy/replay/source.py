@@ -9,6 +9,7 @@ from typing import Protocol
 
 from veriproxy.errors import InputError, suggest
 from veriproxy.formats.apkeep import ApkeepTrace
+from veriproxy.formats.batch import Batch
 from veriproxy.formats.changes import ChangeTrace
 from veriproxy.formats.config import CONFIG_NAME, Config, load_config
 from veriproxy.formats.names import PortNames
@@ -31,8 +32,8 @@ class Trace(Protocol):
     def start(self) -> Iterator[Change]:
         """What is there before the first update."""
 
-    def batches(self, switch_id: Callable[[str], int], count: int, size: int) -> Iterator[bytes]:
-        """The first `count` updates as records, `size` at a time."""
+    def batches(self, switch_id: Callable[[str], int], limit: int, size: int) -> Iterator[Batch]:
+        """Up to `limit` updates, `size` at a time."""
 
 
 def open_trace(path: Path, config_path: Path | None = None) -> tuple[Trace, Config]:
