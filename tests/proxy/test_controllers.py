@@ -81,19 +81,40 @@ def test_ovs_testcontroller_learns_through_the_proxy(netdev, hosts, protocol):
     assert {(alarm["invariant"], alarm["certain"]) for alarm in alarms} == {("blackhole", True)}
 
 
-def test_faucet_learns_through_the_proxy(faucet, netdev, hosts):
+def start_faucet(program, workspace, config):
+    """Returns the process and its OpenFlow port."""
     port, metrics = free_ports(2)
-    folder = netdev.workspace.path
-    (folder / "faucet.yaml").write_text(FAUCET_CONFIG)
+    (workspace.path / "faucet.yaml").write_text(config)
     settings = {
-        "FAUCET_CONFIG": str(folder / "faucet.yaml"),
+        "FAUCET_CONFIG": str(workspace.path / "faucet.yaml"),
         "FAUCET_LOG": "STDOUT",
         "FAUCET_EXCEPTION_LOG": "STDERR",
         "FAUCET_PROMETHEUS_ADDR": "127.0.0.1",
         "FAUCET_PROMETHEUS_PORT": str(metrics),
-        "PATH": f"{faucet.parent}:/usr/bin:/bin",
+        "PATH": f"{program.parent}:/usr/bin:/bin",
     }
     listen = ("--ryu-ofp-listen-host=127.0.0.1", f"--ryu-ofp-tcp-listen-port={port}")
-    controller = netdev.workspace.start("faucet", faucet, *listen, env=settings)
+    return workspace.start("faucet", program, *listen, env=settings), port
+
+
+def test_faucet_learns_through_the_proxy(faucet, netdev, hosts):
+    controller, port = start_faucet(faucet, netdev.workspace, FAUCET_CONFIG)
     pings_pass_with_no_lasting_alarm(netdev, hosts, controller, port)
     assert "OFPErrorMsg" not in controller.output()
+
+
+def test_faucets_flood_over_two_parallel_trunks_is_refused(faucet, ovs):
+    trunk = "      2: {tagged_vlans: [office]}\n"
+    config = FAUCET_CONFIG.replace(trunk, trunk + trunk.replace("2", "3"))
+    controller, port = start_faucet(faucet, ovs.workspace, config)
+    for bridge in ("vp-a", "vp-b"):
+        ovs.add_bridge(bridge, ports=[1, 2, 3])
+    controller.wait_for(lambda: is_listening(port), "Faucet to listen", timeout=90)
+    proxy = start_proxy(ovs.workspace, port, CONFIG.replace("]]", "], [vp-a:3, vp-b:3]]"))
+    for bridge in ("vp-a", "vp-b"):
+        ovs.set_controller(bridge, proxy.port)
+
+    refusal, *_ = proxy.wait_for(proxy.blocked, "a refusal")
+    assert (refusal["invariant"], refusal["certain"]) == ("loop", True)
+    assert {hop["switch"] for hop in refusal["path"]} == {"vp-a", "vp-b"}
+    controller.wait_for(lambda: "OFPFMFC_EPERM" in controller.output(), "Faucet to log the error")

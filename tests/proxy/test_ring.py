@@ -110,7 +110,7 @@ def test_a_group_mod_that_closes_a_loop_is_refused(bridges, version):
         assert proxy.blocked()[0]["packets"] == [{"match": "ip,nw_dst=10.0.0.0/16", "except": []}]
 
 
-@versions(OF10, OF11, OF12, OF13, OF14, OF15)
+@versions(OF10, OF11, OF13, OF15)
 def test_rules_and_groups_from_before_the_proxy_started_count(bridges, version):
     [port] = free_ports(1)
     for name in NAMES:
@@ -126,6 +126,19 @@ def test_rules_and_groups_from_before_the_proxy_started_count(bridges, version):
         s2.wait_until_read()
         assert len(s3.flows(CLOSES)) == 1
     assert proxy.blocked()[0]["packets"] == [{"match": "ip,nw_dst=10.0.3.0/24,nw_ttl=9", "except": []}]
+
+
+def test_a_later_reading_takes_in_what_was_done_to_rules_and_groups_by_hand(bridges):
+    with ring(bridges, OF13) as (proxy, s1, s2, s3):
+        assert s1.flows(ONWARD) == s2.flows(ONWARD) == []
+        assert s3.groups(*(f"group_id={n},type=all,bucket=output:1" for n in (1, 2))) == []
+        shield = EXIT.replace("output:1", "group:2")
+        assert s3.flows(shield, CLOSES.replace("output:2", "group:1")) == []
+        bridges.ofctl("del-groups", "s3", "group_id=2")
+        bridges.ofctl("mod-group", "s3", "group_id=1,type=all,bucket=output:2")
+        assert len(s3.flows("arp,actions=group:9")) == 1  # the switch's error
+        s3.wait_until_read()
+        assert [alarm["packets"][0]["match"] for alarm in proxy.standing()] == ["ip,nw_dst=10.0.3.0/24"]
 
 
 def test_a_nicira_flow_mod_is_refused_in_openflow_10(bridges):

@@ -1,6 +1,6 @@
 """Turns a complete reading of a switch into the changes that make its model equal to it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from veriproxy._native import Decoder, Undecodable
@@ -16,6 +16,7 @@ from veriproxy.model.change import (
     PortChange,
 )
 from veriproxy.model.rule import FlowFlag, Rule
+from veriproxy.model.slots import SLOT_SIZE
 from veriproxy.model.topology import Port, PortFlag
 from veriproxy.openflow import messages
 from veriproxy.openflow.frames import Version
@@ -70,26 +71,22 @@ class Snapshot:
             self.doubt = str(error)
 
     def _tables(self) -> Iterator[Change]:
-        """Only the differences, so that reading an unchanged switch verifies nothing again."""
-        switch = self._switch
+        """Only the differences. Equal rules have equal records, so an unchanged one is never unpacked."""
+        switch, verifier = self._switch, self._verifier
         if Part.FLOWS not in self._replies:
             self.doubt = "it refused to list its flows"
             return
-        old_rules = self._verifier.rules(switch)
-        rules = [
-            replace(mod.rule, flags=mod.rule.flags & ~int(FlowFlag.CHECK_OVERLAP))  # it has passed that check
-            for mod in self._decoded(Part.FLOWS)
-            if isinstance(mod, FlowMod)
-        ]
-        self.rule_count = len(rules)
-        new_keys, kept = set(map(_key, rules)), set(old_rules)
-        for rule in old_rules:
-            if _key(rule) not in new_keys:
-                yield FlowMod(switch, Command.DELETE_STRICT, Rule(rule.match, (), rule.priority, rule.table))
+        old = _split(verifier._engine.rules(verifier._switch_id(switch)))
+        new = _split(self._decoded(Part.FLOWS))
+        self.rule_count = len(new)
+        kept = set(old).intersection(new)
+        for rule in self._rules(record for record in old if record not in kept):
+            yield FlowMod(switch, Command.DELETE_STRICT, Rule(rule.match, (), rule.priority, rule.table))
 
         # A switch without groups refuses the request. A rule that names an unread group has no known fate.
-        groups = {mod.group.id: mod.group for mod in self._decoded(Part.GROUPS) if isinstance(mod, GroupMod)}
-        old_groups = {group.id: group for group in self._verifier.groups(switch)}
+        listed = records.unpack(self._decoded(Part.GROUPS), verifier._switch_name)
+        groups = {mod.group.id: mod.group for mod in listed if isinstance(mod, GroupMod)}
+        old_groups = {group.id: group for group in verifier.groups(switch)}
         for group in groups.values():
             if old_groups.get(group.id) != group:
                 yield GroupMod(switch, Command.GROUP_ADD_OR_MODIFY, group)
@@ -98,10 +95,18 @@ class Snapshot:
                 yield GroupMod(switch, Command.GROUP_DELETE, replace(group, buckets=()))
                 kept = set()  # deleting a group takes the rules that name it along
 
-        yield from (FlowMod(switch, Command.ADD, rule) for rule in rules if rule not in kept)
+        for rule in self._rules(record for record in new if record not in kept):
+            if rule.flags & FlowFlag.CHECK_OVERLAP:  # it has passed that check, whatever came after it
+                rule = replace(rule, flags=rule.flags ^ int(FlowFlag.CHECK_OVERLAP))
+            yield FlowMod(switch, Command.ADD, rule)
 
-    def _decoded(self, part: Part) -> Iterator[Change]:
+    def _rules(self, packed: Iterable[bytes]) -> Iterator[Rule]:
+        changes = records.unpack(b"".join(packed), self._verifier._switch_name)
+        return (change.rule for change in changes if isinstance(change, FlowMod))
+
+    def _decoded(self, part: Part) -> bytes:
         decoder = Decoder(self._verifier._switch_id(self._switch))
+        decoded = []
         for reply in self._replies.get(part, ()):
             try:
                 packed = decoder.decode(reply)
@@ -111,8 +116,15 @@ class Snapshot:
             if packed is None:
                 self.doubt = f"it answered the request for its {part} with something else"
             else:
-                yield from records.unpack(packed, self._verifier._switch_name)
+                decoded.append(packed)
+        return b"".join(decoded)
 
 
-def _key(rule: Rule) -> object:
-    return rule.table, rule.priority, rule.match
+def _split(packed: bytes) -> list[bytes]:
+    parts, start = [], 0
+    while start < len(packed):
+        terms, slots = records._HEAD.unpack_from(packed, start)[5:7]
+        end = start + records._HEAD.size + terms * records._TERM.size + slots * SLOT_SIZE
+        parts.append(packed[start:end])
+        start = end
+    return parts
