@@ -73,4 +73,8 @@ def start_ring() -> Iterator[Ring]:
             ovs.set_controller(name, proxy_port)
         for datapath_id in SWITCHES.values():
             controller.wait_for_switch(datapath_id)
+        proxy.wait_for(
+            lambda: all(f"{name} connected, with" in proxy.output() for name in SWITCHES),
+            "the proxy to read each switch",
+        )
         yield Ring(ovs, controller, proxy, proxy_port, controller_port)
