@@ -7,38 +7,72 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from veriproxy.errors import InputError
+    from veriproxy.model.change import Change, Command, FlowMod, GroupMod, PortChange
     from veriproxy.model.match import Match
     from veriproxy.model.packets import PacketSet
-    from veriproxy.model.rule import Rule
-    from veriproxy.model.topology import Port
+    from veriproxy.model.rule import Group, Rule
+    from veriproxy.model.topology import Host, Link, Port, PortFlag, Topology
     from veriproxy.verify.graph import ForwardingGraph
     from veriproxy.verify.path import Hop, Path
-    from veriproxy.verify.plugin import Violation, invariant
-    from veriproxy.verify.verdict import Fate
+    from veriproxy.verify.places import Place, Switches
+    from veriproxy.verify.plugin import RuleViolation, Violation, invariant, rule_invariant
+    from veriproxy.verify.policy import Policy, Response
+    from veriproxy.verify.rule_change import RuleChange
+    from veriproxy.verify.verdict import Fate, Finding, Outcome, Verdict
+    from veriproxy.verify.verifier import Verifier
 
 __all__ = [
+    "Change",
+    "Command",
     "Fate",
+    "Finding",
+    "FlowMod",
     "ForwardingGraph",
+    "Group",
+    "GroupMod",
     "Hop",
+    "Host",
+    "InputError",
+    "Link",
     "Match",
+    "Outcome",
     "PacketSet",
     "Path",
+    "Place",
+    "Policy",
     "Port",
+    "PortChange",
+    "PortFlag",
+    "Response",
     "Rule",
+    "RuleChange",
+    "RuleViolation",
+    "Switches",
+    "Topology",
+    "Verdict",
+    "Verifier",
     "Violation",
     "invariant",
+    "rule_invariant",
 ]
 
 # Each is imported when it is first used, so that `veriproxy --help` answers at once.
 _HOMES = {
+    "errors": ("InputError",),
+    "model.change": ("Change", "Command", "FlowMod", "GroupMod", "PortChange"),
     "model.match": ("Match",),
     "model.packets": ("PacketSet",),
-    "model.rule": ("Rule",),
-    "model.topology": ("Port",),
+    "model.rule": ("Group", "Rule"),
+    "model.topology": ("Host", "Link", "Port", "PortFlag", "Topology"),
     "verify.graph": ("ForwardingGraph",),
     "verify.path": ("Hop", "Path"),
-    "verify.plugin": ("Violation", "invariant"),
-    "verify.verdict": ("Fate",),
+    "verify.places": ("Place", "Switches"),
+    "verify.plugin": ("RuleViolation", "Violation", "invariant", "rule_invariant"),
+    "verify.policy": ("Policy", "Response"),
+    "verify.rule_change": ("RuleChange",),
+    "verify.verdict": ("Fate", "Finding", "Outcome", "Verdict"),
+    "verify.verifier": ("Verifier",),
 }
 
 if not TYPE_CHECKING:

@@ -80,7 +80,10 @@ class Engine:
     def uses_ttl(self) -> bool:
         """Whether any rule reads a TTL or counts it down, so that a packet needs one to get through."""
     def add_switch(self) -> int: ...
-    def add_watch(self, match: bytes, suspicion: int, settles: bool, /) -> int: ...
+    def add_watch(
+        self, match: bytes, suspicion: int, settles: bool, on_rules: bool, exits: list[tuple[int, int]], /
+    ) -> int:
+        """With `exits` (switch, and port or ANY), it wakes only if packets may leave by one of them."""
     def set_standing(self, watch: int, packets: Set, /) -> None: ...
     def begin(self, records: bytes, /) -> None:
         """Opens a transaction with these changes. If it raises, the model is as it was."""
@@ -93,6 +96,12 @@ class Engine:
         """A superset of the packets, as they are at any port, whose forwarding the transaction changes."""
     def pieces(self, region: Set, suspicion: int, /) -> list[Set]:
         """The region in pieces that are quick to walk, less those that the screen clears of `suspicion`."""
+    def plain_classes(self, piece: Set, /) -> list[Set]:
+        """A piece's equivalence classes, if they need no walk. None then has an unknown fate."""
+    def edits(self) -> bytes:
+        """The rules that the open transaction added, as ADDs, and removed, as DELETE_STRICTs, in order."""
+    def overlapping(self, record: bytes, /) -> bytes:
+        """The rules of a record's table that overlap its match."""
     def unsettle(self, records: bytes, /) -> None:
         """Logs the open transaction for settling."""
     def take_unsettled(self) -> tuple[Set, bytes]:
@@ -118,10 +127,13 @@ class Walk:
     def __new__(cls, engine: Engine, region: Set) -> Walk: ...
     def close(self) -> None:
         """Frees it. No set is collected while any walk is open."""
-    def classify(self, wanted: int, /) -> list[tuple[Set, int]]:
-        """Walks from every start. Returns each class with its start, or with 0 if it is for all starts."""
+    def classify(self, wanted: int, places: list[tuple[int, int]], /) -> list[tuple[Set, int]]:
+        """Walks from the places, or from all. Returns each class with its start, or 0 if it is for all."""
     def follow(self, switch: int, port: int, packet: bytes, /) -> int:
         """Walks one packet instead. Returns its start."""
+    def has_unknown(self) -> bool: ...
+    def matching(self, header: int, match: bytes, /) -> tuple[Set, Set]:
+        """The starting packets whose header surely matches on the wire, and those whose header may."""
     def starts(self) -> list[int]: ...
     def place(self, node: int, /) -> tuple[int, int, int, bool]:
         """A node's switch, port and header, and whether the packet came over a link."""

@@ -48,6 +48,13 @@ static enum vp_status intern_actions(struct vp_network *network, const struct vp
     return VP_OK;
 }
 
+static void note_groups(struct vp_network *network, const struct vp_switch *device, uint32_t id)
+{
+    struct vp_actions actions = vp_actions_of(network, id);
+    for (const struct vp_action *action = actions.first; action < actions.end; action = vp_action_step(action))
+        network->may_lack_group |= action->code == VP_A_GROUP && !vp_find_group(device, action->arg);
+}
+
 static bool matches_untagged(const struct vp_trie *trie, uint32_t leaf)
 {
     const uint64_t present = UINT64_C(0x1000) << (48 - VP_AT_VLAN_TCI % 64);
@@ -73,6 +80,8 @@ static bool put_rule(struct vp_network *network, uint32_t leaf_id, struct vp_rul
         if (!(rule.details = vp_intern(&network->details, &details, sizeof details)))
             return false;
     vp_string(&network->actions, rule.actions)->references++;
+    if (summary->traits & VP_USES_GROUP)
+        note_groups(network, device, rule.actions);
     if (summary->pushes && (summary->pushes > 1 || summary->traits & (VP_INTRICATE | VP_USES_GROUP) ||
                             !matches_untagged(&network->trie, leaf_id) ||
                             vp_actions_of(network, rule.actions).first->code != VP_A_PUSH_VLAN))
@@ -223,6 +232,8 @@ static enum vp_status put_group(struct vp_network *network, const struct vp_chan
     const struct vp_group *old = vp_find_group(device, change->group);
     edit.harmless = old && old->type == type && old->buckets == edit.group.buckets;
     network->stacks_tags |= vp_summary_of(network, edit.group.buckets)->pushes > 0;
+    /* Deleting a group deletes the rules that name it, but not the buckets. */
+    network->may_lack_group |= (vp_summary_of(network, edit.group.buckets)->traits & VP_USES_GROUP) != 0;
     return status_of(vp_network_edit(network, edit));
 }
 
@@ -358,19 +369,19 @@ static bool set_miss(struct vp_network *network, const struct vp_change *change)
     return true;
 }
 
-static bool terms_well_formed(const struct vp_change *change)
+bool vp_change_fits(const struct vp_network *network, const struct vp_change *change)
 {
     const struct vp_term *terms = vp_change_terms(change);
     for (size_t i = 0; i < change->term_count; i++)
         if (terms[i].word >= VP_WORDS || !terms[i].mask || terms[i].value & ~terms[i].mask ||
             (i && terms[i].word <= terms[i - 1].word))
             return false;
-    return true;
+    return change->switch_id < network->switches.count;
 }
 
 enum vp_status vp_network_apply(struct vp_network *network, const struct vp_change *change)
 {
-    if (change->switch_id >= network->switches.count || !terms_well_formed(change))
+    if (!vp_change_fits(network, change))
         return VP_MALFORMED;
     network->version++;
     switch (change->command) {

@@ -6,19 +6,13 @@
 #define VP_ENGINE_H
 
 #include "engine/region.h"
-
-struct vp_watch {
-    struct vp_cube match; /* the packets that it is about, as they enter */
-    bool has_match, settles, woken, recheck;
-    unsigned suspicion; /* what wakes it; 0 for any change in forwarding */
-    vp_set standing;    /* held: the packets of its standing violations, which a change may repair */
-};
+#include "engine/watch.h"
 
 struct vp_engine {
     struct vp_network network;
     struct vp_screen screen;
     struct vp_sets *sets;
-    VP_VECTOR(struct vp_watch) watches;
+    struct vp_watches watches;
     VP_VECTOR(uint64_t) unsettled; /* the latest records that await settling */
     uint32_t unsettled_count;
     bool all_unsettled; /* the log doesn't tell which packets they affect */
@@ -28,8 +22,6 @@ struct vp_engine {
 void vp_engine_init(struct vp_engine *engine, struct vp_sets *sets, unsigned vlan_limit);
 void vp_engine_free(struct vp_engine *engine);
 
-/* Sets `woken` in each watch that the open transaction concerns. */
-void vp_engine_wake(struct vp_engine *engine);
 /* Applies and commits a change, unless it needs Python: then it returns false, and the model is as it was. */
 bool vp_engine_try(struct vp_engine *engine, const struct vp_change *change);
 /* The same for the records up to `end`, as one transaction. */

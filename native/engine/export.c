@@ -18,15 +18,14 @@ static bool append(vp_records *records, struct vp_change head, const struct vp_t
     return true;
 }
 
-bool vp_export_rule(const struct vp_network *network, uint32_t leaf_id, uint32_t index, vp_records *records)
+static bool append_rule(const struct vp_network *network, const struct vp_leaf *leaf, struct vp_rule rule,
+                        enum vp_command command, vp_records *records)
 {
-    const struct vp_leaf *leaf = vp_leaf(&network->trie, leaf_id);
-    struct vp_rule rule = leaf->rules[index];
     struct vp_details details = vp_details_of(network, rule.details);
     struct vp_term terms[VP_WORDS];
     struct vp_change head = {
         .switch_id = rule.table >> 8,
-        .command = VP_ADD,
+        .command = command,
         .table = (uint8_t)rule.table,
         .priority = rule.priority,
         .flags = details.flags,
@@ -41,18 +40,50 @@ bool vp_export_rule(const struct vp_network *network, uint32_t leaf_id, uint32_t
     return append(records, head, terms, vp_actions_of(network, rule.actions));
 }
 
+bool vp_export_rule(const struct vp_network *network, uint32_t leaf, uint32_t index, vp_records *records)
+{
+    return append_rule(network, vp_leaf(&network->trie, leaf), vp_leaf(&network->trie, leaf)->rules[index], VP_ADD, records);
+}
+
+static bool append_tables(const struct vp_network *network, uint32_t leaf_id, uint32_t first, uint32_t last,
+                          vp_records *records)
+{
+    const struct vp_leaf *leaf = vp_leaf(&network->trie, leaf_id);
+    for (uint32_t at = leaf->rules ? vp_leaf_seek(leaf, first) : UINT32_MAX; at < leaf->count && leaf->rules[at].table <= last; at++)
+        if (!append_rule(network, leaf, leaf->rules[at], VP_ADD, records))
+            return false;
+    return true;
+}
+
 bool vp_export_rules(const struct vp_network *network, uint32_t switch_id, vp_records *records)
 {
-    for (uint32_t id = 1; network->switches.at[switch_id].rule_count && id <= network->trie.leaves_used; id++) {
-        const struct vp_leaf *leaf = vp_leaf(&network->trie, id);
-        if (!leaf->rules)
-            continue;
-        for (uint32_t at = vp_leaf_seek(leaf, vp_table_id(switch_id, 0));
-             at < leaf->count && leaf->rules[at].table >> 8 == switch_id; at++)
-            if (!vp_export_rule(network, id, at, records))
-                return false;
+    for (uint32_t id = 1; network->switches.at[switch_id].rule_count && id <= network->trie.leaves_used; id++)
+        if (!append_tables(network, id, vp_table_id(switch_id, 0), vp_table_id(switch_id, VP_ALL_TABLES), records))
+            return false;
+    return true;
+}
+
+bool vp_export_edits(const struct vp_network *network, vp_records *records)
+{
+    for (uint32_t i = 0; i < network->journal.count; i++) {
+        const struct vp_edit *edit = &network->journal.at[i];
+        if (edit->kind == VP_EDIT_RULE && !append_rule(network, vp_leaf(&network->trie, edit->place), edit->rule,
+                                                       edit->outside ? VP_DELETE_STRICT : VP_ADD, records))
+            return false;
     }
     return true;
+}
+
+bool vp_export_overlapping(struct vp_network *network, const struct vp_change *change, vp_records *records)
+{
+    struct vp_slot key[VP_WORDS];
+    uint32_t table = vp_table_id(change->switch_id, change->table);
+    vp_trie_key(&network->trie, vp_change_terms(change), change->term_count, key);
+    network->scratch.count = 0;
+    bool room = vp_trie_gather(&network->trie, key, UINT32_MAX, &network->scratch);
+    for (uint32_t i = 0; room && i < network->scratch.count; i++)
+        room = append_tables(network, network->scratch.at[i], table, table, records);
+    return room;
 }
 
 bool vp_export_groups(const struct vp_network *network, uint32_t switch_id, vp_records *records)

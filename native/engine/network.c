@@ -204,7 +204,6 @@ void vp_network_flip(struct vp_network *network)
     for (uint32_t i = 0; i < count; i++)
         swap(network, &network->journal.at[network->undone ? i : count - 1 - i]);
     network->undone = !network->undone;
-    network->version++;
 }
 
 void vp_network_end(struct vp_network *network, bool commit)

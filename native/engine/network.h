@@ -70,13 +70,14 @@ struct vp_network {
     VP_VECTOR(struct vp_switch) switches;
     VP_VECTOR(struct vp_edit) journal;
     bool undone; /* the journal is swapped out: the model is as before the transaction */
-    uint64_t version; /* changes whenever anything else may have */
+    uint64_t version; /* changes whenever anything else may have, other than by a flip */
     vp_ids scratch;
     uint64_t rule_count;
     unsigned vlan_limit;
     /* These only grow. `written` is the bits that some action may write. */
     uint64_t written[VP_WORDS];
     bool stacks_tags; /* some packet may carry more than one tag */
+    bool may_lack_group; /* some action may name a group that doesn't exist */
     bool copies_ttl;  /* some action reads a TTL into another field */
 };
 
@@ -84,6 +85,8 @@ void vp_network_init(struct vp_network *network, unsigned vlan_limit);
 void vp_network_free(struct vp_network *network);
 bool vp_network_add_switch(struct vp_network *network);
 
+/* Whether the change has a well-formed match, and a switch of this network. */
+bool vp_change_fits(const struct vp_network *network, const struct vp_change *change);
 /* Adds a change to the transaction. After a failure, the transaction must be rolled back. */
 enum vp_status vp_network_apply(struct vp_network *network, const struct vp_change *change);
 /* Moves between the model as it was before the transaction and as it is after. */

@@ -4,7 +4,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { LEAVES_PER_PIECE = 128, MANY_EDITS = 1024 };
+#include "engine/screen_packet.h"
+
+enum { LEAVES_PER_PIECE = 128, MANY_EDITS = 1024, MAX_PLAIN_CLASSES = 8 };
 
 static const uint64_t eth_type_bits = UINT64_C(0xffff) << 48;
 
@@ -207,4 +209,51 @@ bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set reg
     }
     free(waiting.at);
     return room;
+}
+
+static bool is_plain(const struct vp_network *network)
+{
+    /* Rewrites of these apply to every packet of a class alike. */
+    struct vp_cube harmless = {{0}, {0}};
+    vp_cube_set(&harmless, VP_AT_ETH_DST, 48, 0, UINT64_MAX);
+    vp_cube_set(&harmless, VP_AT_ETH_SRC, 48, 0, UINT64_MAX);
+    vp_cube_set(&harmless, VP_AT_NW_TTL, 8, 0, UINT64_MAX);
+    for (unsigned word = 0; word < VP_PIPELINE_WORD; word++)
+        if (network->written[word] & (~harmless.mask[word] | network->trie.matched[word]) ||
+            (word >= VP_TUNNEL_WORD && network->trie.matched[word]))
+            return false;
+    bool unusual = network->may_lack_group;
+    for (uint32_t i = 0; i < network->switches.count; i++)
+        unusual |= network->switches.at[i].intricate | network->switches.at[i].knowledge;
+    return !unusual;
+}
+
+bool vp_region_plain_classes(struct vp_screen *screen, struct vp_sets *sets, vp_set piece, vp_set_list *classes)
+{
+    const struct vp_trie *trie = &screen->network->trie;
+    struct vp_cube bound;
+    struct vp_slot key[VP_WORDS], match[VP_WORDS];
+    struct vp_term terms[VP_WORDS];
+    if (!is_plain(screen->network))
+        return false;
+    vp_set_bound(sets, piece, &bound);
+    vp_trie_key_of_cube(trie, &bound, key);
+    screen->leaves.count = 0;
+    if (!vp_trie_gather(trie, key, UINT32_MAX, &screen->leaves) || !VP_APPEND(*classes, piece))
+        return false;
+    for (uint32_t i = 0; i < screen->leaves.count; i++) {
+        vp_packet_words(trie, vp_leaf(trie, screen->leaves.at[i])->key, match);
+        if (vp_key_covers(match, key, trie->width))
+            continue;
+        vp_set cube = vp_set_of_terms(sets, terms, vp_trie_terms(trie, match, terms), VP_FULL);
+        for (uint32_t at = classes->count; at--;) {
+            vp_set whole = classes->at[at], inside = vp_set_and(sets, whole, cube);
+            if (inside == VP_EMPTY || inside == whole)
+                continue;
+            classes->at[at] = inside;
+            if (classes->count == MAX_PLAIN_CLASSES || !VP_APPEND(*classes, vp_set_minus(sets, whole, cube)))
+                return false;
+        }
+    }
+    return true;
 }

@@ -28,4 +28,8 @@ vp_set vp_region_of_journal(struct vp_screen *screen, struct vp_sets *sets);
 bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set region, unsigned wanted,
                       vp_set_list *pieces);
 
+/* Cuts a piece into equivalence classes by the rules' matches alone, as VeriFlow does. That needs no walk, but holds
+ * only where no rewrite steers a packet and no fate is unknown. False if it doesn't hold, or would give many. */
+bool vp_region_plain_classes(struct vp_screen *screen, struct vp_sets *sets, vp_set piece, vp_set_list *classes);
+
 #endif

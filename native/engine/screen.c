@@ -28,7 +28,7 @@ static safety both(safety a, safety b)
 
 static safety give_up(struct vp_screen *screen)
 {
-    screen->found = VP_MAY_CYCLE | VP_MAY_LOSE;
+    screen->found = VP_MAY_CYCLE | VP_MAY_LOSE | VP_MAY_EXIT;
     return UNSAFE;
 }
 
@@ -134,7 +134,7 @@ static safety arrive(struct vp_screen *screen, const struct vp_screen_packet *se
         const struct vp_slot *key = screen->visit_keys.at + (size_t)at * width;
         screen->budget--;
         if (!visit->finished && vp_keys_overlap(key, packet.key, width)) {
-            screen->found |= VP_MAY_CYCLE;
+            screen->found |= VP_MAY_CYCLE | VP_MAY_EXIT;
             return UNSAFE;
         }
         if (visit->finished && (pruned || !visit->pruned) && vp_key_covers(key, packet.key, width))
@@ -163,6 +163,9 @@ static safety send(struct vp_screen *screen, const struct vp_screen_packet *pack
 {
     if (!vp_port_sends(port))
         return UNSAFE;
+    if (screen->wanted & VP_MAY_EXIT && !port->targets.count &&
+        !VP_APPEND(screen->exits, vp_exit_id(packet->switch_id, port->number)))
+        return give_up(screen);
     safety result = port->targets.count ? UNSAFE : SAFE;
     for (uint32_t i = 0; i < port->targets.count; i++)
         result = either(result, arrive(screen, packet, port->targets.at[i]));
@@ -341,7 +344,7 @@ static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet,
 
 static void begin(struct vp_screen *screen, unsigned wanted, bool from_edges)
 {
-    screen->visits.count = screen->visit_keys.count = screen->found = 0;
+    screen->visits.count = screen->visit_keys.count = screen->exits.count = screen->found = 0;
     screen->wanted = wanted;
     screen->from_edges = from_edges;
     screen->budget = BASE_BUDGET + (int64_t)BUDGET_PER_LEAF * screen->leaves.count;
@@ -420,7 +423,7 @@ unsigned vp_screen_edit(struct vp_screen *screen, const struct vp_edit *edit, un
     packet.first_leaf = 0;
     packet.leaves = screen->kept;
     packet.stale = packet.crossed = false;
-    packet.pruned = screen->kept < screen->leaves.count;
+    packet.pruned = screen->kept < screen->leaves.count; /* a walk leaves that count as it finds it */
     for (uint32_t slot = 0; slot < trie->width; slot++)
         packet.key[slot] = vp_leaf(trie, edit->place)->key[slot];
     begin(screen, wanted, false);
@@ -452,6 +455,7 @@ unsigned vp_screen_region(struct vp_screen *screen, const struct vp_slot *key, u
 void vp_screen_free(struct vp_screen *screen)
 {
     free(screen->leaves.at);
+    free(screen->exits.at);
     free(screen->visits.at);
     free(screen->visit_keys.at);
     free(screen->candidates.at);

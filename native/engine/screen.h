@@ -10,11 +10,23 @@
 
 #include "engine/network.h"
 
-/* An unknown fate raises both. */
+/* An unknown fate raises them all. */
 enum vp_suspicion {
     VP_MAY_CYCLE = 1,
     VP_MAY_LOSE = 2, /* for some packet, no copy may exit, reach the controller or meet a drop rule */
+    VP_MAY_EXIT = 4, /* anywhere; if this is wanted and not raised, `exits` lists the places */
 };
+
+/* A number above 0 for a port, or with VP_PORT_ANY for a whole switch. Ports may share one. */
+static inline uint32_t vp_exit_id(uint32_t switch_id, uint32_t port)
+{
+    return 1 + (switch_id << 10 | (port == VP_PORT_ANY ? 1023 : port % 1023));
+}
+
+static inline uint32_t vp_exit_switch(uint32_t exit)
+{
+    return (exit - 1) >> 10;
+}
 
 /* A port's `visit` is its latest of these, if that one points back at the port. */
 struct vp_visit {
@@ -31,7 +43,7 @@ struct vp_candidate {
 /* Scratch space, kept between changes. All zero but for `network` is ready for use. */
 struct vp_screen {
     struct vp_network *network;
-    vp_ids leaves;
+    vp_ids leaves, exits;
     VP_VECTOR(struct vp_visit) visits;
     VP_VECTOR(struct vp_slot) visit_keys;
     VP_VECTOR(struct vp_candidate) candidates;

@@ -34,6 +34,9 @@ int vp_unwrap_cube(PyObject *object, void *cube); /* a converter for "O&" */
 /* NULL, with TypeError set, unless the object is a _native.Engine. */
 struct vp_engine *vp_engine_of(PyObject *engine);
 
+/* Frees `words`. Raises MemoryError unless they are `whole`. */
+PyObject *vp_wrap_records(uint64_t *words, size_t count, bool whole);
+
 /* Appends a new reference to a list, or fails if it is NULL. On failure the list is released and set to NULL. */
 void vp_append(PyObject **list, PyObject *item);
 

@@ -77,18 +77,24 @@ static PyObject *add_switch(PyObject *self, PyObject *Py_UNUSED(unused))
 
 static PyObject *add_watch(PyObject *self, PyObject *args)
 {
-    struct vp_engine *engine = engine_of(self);
-    struct vp_watch watch = {0};
-    int settles;
-    if (!PyArg_ParseTuple(args, "O&Ip", vp_unwrap_cube, &watch.match, &watch.suspicion, &settles))
+    struct vp_watches *watches = &engine_of(self)->watches;
+    struct vp_cube match;
+    unsigned suspicion;
+    int settles, on_rules;
+    PyObject *ports;
+    if (!PyArg_ParseTuple(args, "O&IppO!", vp_unwrap_cube, &match, &suspicion, &settles, &on_rules, &PyList_Type, &ports))
         return NULL;
-    watch.settles = settles;
-    for (unsigned word = 0; word < VP_WORDS; word++)
-        watch.has_match |= watch.match.mask[word] != 0;
-    if (!VP_APPEND(engine->watches, watch))
-        return PyErr_NoMemory();
-    vp_set_hold(engine->sets, VP_EMPTY);
-    return PyLong_FromLong(engine->watches.count - 1);
+    vp_ids exits = {0};
+    bool room = true;
+    for (Py_ssize_t i = 0; room && i < PyList_GET_SIZE(ports); i++) {
+        unsigned switch_id, port;
+        room = PyArg_ParseTuple(PyList_GET_ITEM(ports, i), "II", &switch_id, &port) &&
+               VP_APPEND(exits, vp_exit_id(switch_id, port));
+    }
+    struct vp_watch watch = {.suspicion = exits.count ? VP_MAY_EXIT : suspicion, .settles = settles, .on_rules = on_rules};
+    room = room && vp_watches_add(watches, watch, &match, exits.at, exits.count);
+    free(exits.at);
+    return room ? PyLong_FromLong(watches->all.count - 1) : PyErr_Occurred() ? NULL : PyErr_NoMemory();
 }
 
 static PyObject *set_standing(PyObject *self, PyObject *args)
@@ -97,11 +103,10 @@ static PyObject *set_standing(PyObject *self, PyObject *args)
     PyObject *number, *packets;
     uint32_t index;
     vp_set set;
-    if (!PyArg_ParseTuple(args, "OO", &number, &packets) || !index_below(number, engine->watches.count, &index) ||
+    if (!PyArg_ParseTuple(args, "OO", &number, &packets) || !index_below(number, engine->watches.all.count, &index) ||
         !vp_unwrap_set(vp_module_of(self), packets, &set))
         return NULL;
-    vp_set_release(engine->sets, engine->watches.at[index].standing);
-    engine->watches.at[index].standing = vp_set_hold(engine->sets, set);
+    vp_watches_set_standing(&engine->watches, engine->sets, index, set);
     Py_RETURN_NONE;
 }
 
@@ -144,10 +149,11 @@ static PyObject *wake(PyObject *self, PyObject *Py_UNUSED(unused))
 {
     struct vp_engine *engine = engine_of(self);
     PyObject *woken = PyList_New(0);
-    vp_engine_wake(engine);
-    for (uint32_t i = 0; woken && i < engine->watches.count; i++)
-        if (engine->watches.at[i].woken)
-            vp_append(&woken, PyLong_FromLong(i));
+    vp_watches_wake(&engine->watches, &engine->screen, engine->sets);
+    for (uint32_t i = 0; woken && i < engine->watches.woken.count; i++)
+        vp_append(&woken, PyLong_FromLong(engine->watches.woken.at[i]));
+    if (woken && PyList_Sort(woken) < 0)
+        Py_CLEAR(woken);
     return woken;
 }
 
@@ -155,6 +161,28 @@ static PyObject *region(PyObject *self, PyObject *Py_UNUSED(unused))
 {
     struct vp_engine *engine = engine_of(self);
     return vp_wrap_set(vp_module_of(self), vp_region_of_journal(&engine->screen, engine->sets));
+}
+
+/* Frees the sets' vector. */
+static PyObject *list_sets(PyObject *self, vp_set_list sets, bool whole)
+{
+    PyObject *list = vp_sets_recover(engine_of(self)->sets) || !whole ? PyErr_NoMemory() : PyList_New(0);
+    for (uint32_t i = 0; list && i < sets.count; i++)
+        vp_append(&list, vp_wrap_set(vp_module_of(self), sets.at[i]));
+    free(sets.at);
+    return list;
+}
+
+static PyObject *plain_classes(PyObject *self, PyObject *packets)
+{
+    struct vp_engine *engine = engine_of(self);
+    vp_set_list found = {0};
+    vp_set set;
+    if (!vp_unwrap_set(vp_module_of(self), packets, &set))
+        return NULL;
+    if (set == VP_EMPTY || !vp_region_plain_classes(&engine->screen, engine->sets, set, &found))
+        found.count = 0;
+    return list_sets(self, found, true);
 }
 
 static PyObject *pieces(PyObject *self, PyObject *args)
@@ -168,11 +196,7 @@ static PyObject *pieces(PyObject *self, PyObject *args)
     vp_set_list found = {0};
     vp_sets_collect(engine->sets);
     bool whole = vp_region_pieces(&engine->screen, engine->sets, set, wanted, &found);
-    PyObject *list = vp_sets_recover(engine->sets) || !whole ? PyErr_NoMemory() : PyList_New(0);
-    for (uint32_t i = 0; list && i < found.count; i++)
-        vp_append(&list, vp_wrap_set(vp_module_of(self), found.at[i]));
-    free(found.at);
-    return list;
+    return list_sets(self, found, whole);
 }
 
 static PyObject *unsettle(PyObject *self, PyObject *args)
@@ -263,11 +287,28 @@ static PyObject *export(PyObject *self, PyObject *number, bool (*write)(const st
     uint32_t switch_id;
     if (!index_below(number, network->switches.count, &switch_id))
         return NULL;
-    PyObject *result = write(network, switch_id, &records)
-                           ? PyBytes_FromStringAndSize((const char *)records.at, (Py_ssize_t)records.count * 8)
-                           : PyErr_NoMemory();
-    free(records.at);
-    return result;
+    bool whole = write(network, switch_id, &records);
+    return vp_wrap_records(records.at, records.count, whole);
+}
+
+static PyObject *edits(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    vp_records records = {0};
+    bool whole = vp_export_edits(&engine_of(self)->network, &records);
+    return vp_wrap_records(records.at, records.count, whole);
+}
+
+static PyObject *overlapping(PyObject *self, PyObject *args)
+{
+    PyObject *record;
+    const struct vp_change *change = PyArg_ParseTuple(args, "S", &record) ? record_at(record, 0) : NULL;
+    if (!change)
+        return NULL;
+    if (!vp_change_fits(&engine_of(self)->network, change))
+        return PyErr_Format(PyExc_ValueError, "a change is malformed");
+    vp_records records = {0};
+    bool whole = vp_export_overlapping(&engine_of(self)->network, change, &records);
+    return vp_wrap_records(records.at, records.count, whole);
 }
 
 static PyObject *rules(PyObject *self, PyObject *number)
@@ -326,6 +367,9 @@ static PyMethodDef methods[] = {
     {"wake", wake, METH_NOARGS, NULL},
     {"region", region, METH_NOARGS, NULL},
     {"pieces", pieces, METH_VARARGS, NULL},
+    {"plain_classes", plain_classes, METH_O, NULL},
+    {"edits", edits, METH_NOARGS, NULL},
+    {"overlapping", overlapping, METH_VARARGS, NULL},
     {"unsettle", unsettle, METH_VARARGS, NULL},
     {"take_unsettled", take_unsettled, METH_NOARGS, NULL},
     {"run", run, METH_VARARGS, NULL},

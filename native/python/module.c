@@ -14,6 +14,13 @@ void vp_free_object(PyObject *self)
     Py_DECREF(type);
 }
 
+PyObject *vp_wrap_records(uint64_t *words, size_t count, bool whole)
+{
+    PyObject *bytes = whole ? PyBytes_FromStringAndSize((const char *)words, (Py_ssize_t)count * 8) : PyErr_NoMemory();
+    free(words);
+    return bytes;
+}
+
 void vp_append(PyObject **list, PyObject *item)
 {
     if (*list && (!item || PyList_Append(*list, item) < 0))

@@ -10,6 +10,7 @@ typedef struct {
     PyObject *engine;
     struct vp_walk *walk; /* NULL once closed */
     uint64_t version;
+    bool undone;
 } WalkObject;
 
 static PyObject *walk_close(PyObject *object, PyObject *Py_UNUSED(unused))
@@ -41,7 +42,8 @@ static struct vp_walk *walk_of(PyObject *self)
 static struct vp_walk *current_walk_of(PyObject *self)
 {
     struct vp_walk *walk = walk_of(self);
-    if (walk && walk->network->version != ((WalkObject *)self)->version) {
+    if (walk && (walk->network->version != ((WalkObject *)self)->version ||
+                 walk->network->undone != ((WalkObject *)self)->undone)) {
         PyErr_SetString(PyExc_RuntimeError, "the network has changed since this graph was made");
         return NULL;
     }
@@ -77,6 +79,7 @@ static PyObject *walk_new(PyTypeObject *type, PyObject *args, PyObject *keywords
         return NULL;
     self->engine = Py_NewRef(owner);
     self->version = engine->network.version;
+    self->undone = engine->network.undone;
     if (!(self->walk = malloc(sizeof *self->walk))) {
         Py_DECREF(self);
         return PyErr_NoMemory();
@@ -95,11 +98,29 @@ static PyObject *list_classes(PyObject *self, const struct vp_walk *walk)
     return list;
 }
 
+/* Each is a switch and a port, or VP_PORT_ANY for the switch's edge ports. */
+static bool start_at_places(struct vp_walk *walk, PyObject *places)
+{
+    for (Py_ssize_t i = 0; i < PyList_GET_SIZE(places); i++) {
+        unsigned switch_id, port;
+        if (!PyArg_ParseTuple(PyList_GET_ITEM(places, i), "II", &switch_id, &port))
+            return false;
+        if (switch_id >= walk->network->switches.count)
+            return PyErr_Format(PyExc_IndexError, "there is no switch %u", switch_id);
+        if (port == VP_PORT_ANY)
+            vp_walk_start_at_switch(walk, switch_id);
+        else
+            vp_walk_start_at(walk, switch_id, port, false, NULL);
+    }
+    return true;
+}
+
 static PyObject *classify(PyObject *self, PyObject *args)
 {
     struct vp_walk *walk = current_walk_of(self);
     unsigned wanted;
-    if (!walk || !PyArg_ParseTuple(args, "I", &wanted))
+    PyObject *places;
+    if (!walk || !PyArg_ParseTuple(args, "IO!", &wanted, &PyList_Type, &places))
         return NULL;
     if (wanted > VP_WANT_UNKNOWN || walk->starts.count)
         return PyErr_Format(PyExc_ValueError, "a walk is classified once, by a known fate");
@@ -107,8 +128,10 @@ static PyObject *classify(PyObject *self, PyObject *args)
         return escaped(self);
     if (wanted == VP_WANT_LOOPS)
         vp_walk_start_for_loops(walk);
-    else
+    else if (!PyList_GET_SIZE(places))
         vp_walk_start_at_edges(walk);
+    else if (!start_at_places(walk, places))
+        return NULL;
     vp_walk_explore(walk);
     vp_walk_classify(walk, wanted);
     return list_classes(self, walk);
@@ -226,10 +249,7 @@ static PyObject *history(PyObject *self, PyObject *args)
         room = vp_export_rule(walk->network, entry->leaf, entry->index, &records);
         id = entry->previous;
     }
-    PyObject *result =
-        room ? PyBytes_FromStringAndSize((const char *)records.at, (Py_ssize_t)records.count * 8) : PyErr_NoMemory();
-    free(records.at);
-    return result;
+    return vp_wrap_records(records.at, records.count, room);
 }
 
 static PyObject *header(PyObject *self, PyObject *args)
@@ -249,12 +269,39 @@ static PyObject *header(PyObject *self, PyObject *args)
     return vp_wrap_cube(&now);
 }
 
+static PyObject *matching(PyObject *self, PyObject *args)
+{
+    struct vp_walk *walk = walk_of(self);
+    unsigned id;
+    struct vp_cube match;
+    struct vp_term terms[VP_WORDS];
+    if (!walk || !PyArg_ParseTuple(args, "IO&", &id, vp_unwrap_cube, &match) || !valid_id(&walk->headers, id))
+        return NULL;
+    if (setjmp(walk->escape))
+        return escaped(self);
+    struct vp_header serialised = *vp_header(walk, id);
+    vp_serialise(walk, &serialised);
+    vp_set packets = vp_matching(walk, &serialised, terms, vp_cube_to_terms(&match, terms));
+    return Py_BuildValue("(NN)", vp_wrap_set(vp_module_of(self), vp_set_surely(walk->sets, packets)),
+                         vp_wrap_set(vp_module_of(self), vp_set_possibly(walk->sets, packets)));
+}
+
+static PyObject *has_unknown(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    const struct vp_walk *walk = walk_of(self);
+    bool found = false;
+    for (uint32_t id = 1; walk && !found && id <= walk->copies.strings.count; id++)
+        found = vp_copy(walk, id)->end == VP_END_UNKNOWN;
+    return walk ? PyBool_FromLong(found) : NULL;
+}
+
 static PyMethodDef methods[] = {
     {"close", walk_close, METH_NOARGS, NULL},  {"classify", classify, METH_VARARGS, NULL},
     {"follow", follow, METH_VARARGS, NULL},    {"starts", starts, METH_NOARGS, NULL},
     {"place", place, METH_VARARGS, NULL},      {"branches", branches, METH_VARARGS, NULL},
     {"explain", explain, METH_VARARGS, NULL},  {"history", history, METH_VARARGS, NULL},
-    {"header", header, METH_VARARGS, NULL},    {NULL, NULL, 0, NULL},
+    {"header", header, METH_VARARGS, NULL},    {"matching", matching, METH_VARARGS, NULL},
+    {"has_unknown", has_unknown, METH_NOARGS, NULL}, {NULL, NULL, 0, NULL},
 };
 
 static PyType_Slot slots[] = {{Py_tp_new, walk_new}, {Py_tp_dealloc, walk_dealloc}, {Py_tp_methods, methods}, {0, NULL}};

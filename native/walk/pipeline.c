@@ -328,6 +328,8 @@ void vp_run_pipeline(struct vp_walk *walk, uint32_t node, vp_set packets, uint32
     }
     if (port && port->flags & VP_PORT_NO_RECV) {
         vp_abort(&run, VP_END_DROP, VP_CAUSE_NO_RECEIVE);
+    } else if (!walk->concrete && !vp_port_live(port) && place->port != VP_PORT_CONTROLLER) {
+        vp_abort(&run, VP_END_DROP, VP_CAUSE_DEAD_ENTRY);
     } else {
         vp_push_frame(&run, VP_FRAME_SET);
         run.state.step = VP_STEP_GOTO;

@@ -88,32 +88,40 @@ void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, b
         vp_write_constant(walk, &header, word * 64, 64, packet->value[word]);
     struct vp_place place = {switch_id, port, vp_header_id(walk, &header), crossed};
     uint32_t id = vp_walk_intern(walk, &walk->places, &place, sizeof place);
-    VP_WALK_APPEND(walk, walk->starts, id);
+    if (vp_node(walk, id)->reach == VP_EMPTY || packet)
+        VP_WALK_APPEND(walk, walk->starts, id);
     reach(walk, id, walk->region);
 }
 
-static void start_everywhere(struct vp_walk *walk, bool for_loops)
+static void start_at_ports(struct vp_walk *walk, uint32_t switch_id, bool for_loops)
 {
-    for (uint32_t id = 0; id < walk->network->switches.count; id++) {
-        const struct vp_switch *device = &walk->network->switches.at[id];
-        for (uint32_t i = 0; device->knowledge != VP_UNSEEN && i < device->ports.count; i++) {
-            const struct vp_port *port = &device->ports.at[i];
-            bool crossed = for_loops && port->sources.count;
-            bool edge = !port->targets.count && (!for_loops || device->intricate || device->group_users);
-            if (vp_port_receives(port) && (crossed || edge))
-                vp_walk_start_at(walk, id, port->number, crossed, NULL);
-        }
+    const struct vp_switch *device = &walk->network->switches.at[switch_id];
+    for (uint32_t i = 0; device->knowledge != VP_UNSEEN && i < device->ports.count; i++) {
+        const struct vp_port *port = &device->ports.at[i];
+        bool crossed = for_loops && port->sources.count;
+        bool edge = !port->targets.count && (!for_loops || device->intricate || device->group_users);
+        if (vp_port_receives(port) && (crossed || edge))
+            vp_walk_start_at(walk, switch_id, port->number, crossed, NULL);
     }
+}
+
+void vp_walk_start_at_switch(struct vp_walk *walk, uint32_t switch_id)
+{
+    if (walk->network->switches.at[switch_id].knowledge == VP_UNSEEN)
+        vp_walk_start_at(walk, switch_id, VP_PORT_ANY, false, NULL);
+    start_at_ports(walk, switch_id, false);
 }
 
 void vp_walk_start_at_edges(struct vp_walk *walk)
 {
-    start_everywhere(walk, false);
+    for (uint32_t id = 0; id < walk->network->switches.count; id++)
+        start_at_ports(walk, id, false);
 }
 
 void vp_walk_start_for_loops(struct vp_walk *walk)
 {
-    start_everywhere(walk, true);
+    for (uint32_t id = 0; id < walk->network->switches.count; id++)
+        start_at_ports(walk, id, true);
 }
 
 uint32_t vp_walk_arrival(struct vp_walk *walk, uint32_t id)

@@ -117,6 +117,8 @@ void vp_walk_free(struct vp_walk *walk);
 
 /* Each of these adds to `starts`. A packet, if given, has its header in its value. */
 void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, bool crossed, const struct vp_cube *packet);
+/* At its edge ports. Those of a switch that is unseen are not known, so one unnamed port stands for them. */
+void vp_walk_start_at_switch(struct vp_walk *walk, uint32_t switch_id);
 void vp_walk_start_at_edges(struct vp_walk *walk);
 /* Wherever a loop can pass: at the end of each link, and wherever a pipeline might not finish. */
 void vp_walk_start_for_loops(struct vp_walk *walk);

@@ -115,7 +115,7 @@ def test_links_declare_their_switches_where_none_are_listed():
         ("switches: {../a: 1}", '1: switches.../a: "../a" can\'t name a switch'),
         ("switches:\n  a: 1\n  a: 2", '3: the key "a" is given twice'),
         ("invariants: [{check: loop, action: hold}]", "1: invariants[0].action: this version can't hold"),
-        ("invariants: [{check: loop, action: blok}]", "1: invariants[0].action: expected alarm or block"),
+        ("invariants: [{check: loop, action: blok}]", "1: invariants[0].action: expected alarm, block or"),
         ("channels: [{listen: ssl:127.0.0.1:1}]", '1: channels[0].listen: "ssl:127.0.0.1:1": this version'),
         ("channels: [{listen: tcp:127.0.0.1:6653}]", "1: channels[0].controller: tcp:127.0.0.1:6653 is wh"),
         ("plugins: [gone.py]", "1: plugins[0]: there is no file gone.py"),

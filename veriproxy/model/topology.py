@@ -84,3 +84,4 @@ class Topology:
     links: tuple[Link, ...] = ()
     hosts: tuple[Host, ...] = ()
     vlan_limit: int = 1  # how many tags a switch can match: 1 or 2
+    port_names: Mapping[str, Mapping[str, int]] = field(default_factory=dict)  # by switch: their numbers

@@ -5,14 +5,12 @@ import importlib.util
 import pkgutil
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
 from veriproxy.errors import InputError, suggest
-from veriproxy.verify.plugin import FILTER, Violation
-
-Function = Callable[..., Iterable[Violation] | None]
+from veriproxy.verify.plugin import Function, is_invariant
 
 _SHIPPED = "veriproxy_invariants"
 _GROUP = "veriproxy.invariants"
@@ -23,16 +21,25 @@ class Catalogue:
 
     def __init__(self, plugins: Sequence[Path] = ()) -> None:
         self._own: dict[str, Function] = {}
-        self._shipped = [one.name for one in pkgutil.iter_modules(importlib.import_module(_SHIPPED).__path__)]
+        modules = pkgutil.iter_modules(importlib.import_module(_SHIPPED).__path__)
+        self._shipped = [module.name for module in modules if not module.name.startswith("_")]
         for path in plugins:
-            found = _invariants_in(_load_file(Path(path)))
+            found = _invariants_in(_load_file(path))
             if not found:
                 raise InputError("no function in it is marked with @invariant", str(path))
             for name, function in found.items():
                 if self._own.setdefault(name, function) is not function:
                     raise InputError(f'another plugin also has an invariant named "{name}"', str(path))
 
-    def find(self, name: str) -> Function:
+    def all(self) -> dict[str, Function]:
+        """By name. The user's own hide the shipped ones, and those hide the installed ones."""
+        return {name: self.find(name) for name in sorted({*self._own, *self._shipped, *_installed()})}
+
+    def find(self, name: str | Function) -> Function:
+        if not isinstance(name, str):
+            if not is_invariant(name):
+                raise InputError(f"{name!r} is not marked with @invariant or @rule_invariant")
+            return name
         if name in self._own:
             return self._own[name]
         if name in self._shipped:
@@ -45,7 +52,7 @@ class Catalogue:
 
 
 def _invariants_in(module: ModuleType) -> dict[str, Function]:
-    return {name: value for name, value in vars(module).items() if callable(value) and hasattr(value, FILTER)}
+    return {name: value for name, value in vars(module).items() if is_invariant(value)}
 
 
 def _installed() -> dict[str, Function]:
@@ -60,7 +67,7 @@ def _installed() -> dict[str, Function]:
             raise InputError(f"{type(error).__name__}: {error}", f"the plugin {entry.value}") from error
         if isinstance(loaded, ModuleType):
             found |= _invariants_in(loaded)
-        elif hasattr(loaded, FILTER):
+        elif is_invariant(loaded):
             found[entry.name] = loaded
     return found
 

@@ -4,19 +4,20 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from veriproxy.model.change import Change, FlowMod
-from veriproxy.verify.check import Witness
+from veriproxy.model.rule import Rule
+from veriproxy.verify.inspection import Witness
 
 
 class Suspects:
     """The changes under judgement. They are read only if there is something to report."""
 
     def __init__(self, read: Callable[[], Sequence[Change]]) -> None:
-        self._read = read
+        self.read = read
 
     @cached_property
     def _by_switch(self) -> dict[str, list[tuple[int, Change]]]:
         by_switch: dict[str, list[tuple[int, Change]]] = {}
-        for index, change in enumerate(self._read()):
+        for index, change in enumerate(self.read()):
             by_switch.setdefault(change.switch, []).append((index, change))
         return by_switch
 
@@ -28,6 +29,11 @@ class Suspects:
 
     def __contains__(self, switch: object) -> bool:
         return switch in self._by_switch
+
+    def naming(self, switch: str, rules: Sequence[Rule]) -> Change | None:
+        """The latest change to one of a switch's rules."""
+        changes = (change for _, change in reversed(self._by_switch.get(switch, ())))
+        return next((one for one in changes if isinstance(one, FlowMod) and one.rule in rules), self.only)
 
     def culprit(self, witness: Witness) -> Change | None:
         """The latest change that concerns the witness's packet at a switch on its path."""

@@ -1,110 +1,153 @@
-"""One policy's standing violations, against which each change is judged by what it adds."""
+"""What every policy keeps between changes, and how its examination of one is decided."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from veriproxy._native import Set
+from veriproxy.model.change import Change
+from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
-from veriproxy.model.topology import Port
 from veriproxy.model.valid import NOTHING
-from veriproxy.verify.check import Check, Inspection, Sighting, Witness
-from veriproxy.verify.pairs import Pairs
-from veriproxy.verify.path import Key
+from veriproxy.verify.check import Check
+from veriproxy.verify.culprit import Suspects
+from veriproxy.verify.policy import Response
 from veriproxy.verify.verdict import Finding
+
+_OWN_CODE = str(Path(__file__).parent)
 
 
 @dataclass(slots=True)
-class _Standing:
-    finding: Finding  # as first reported
-    pairs: Pairs
-    headers: Set
+class Case:
+    """What is being judged, in the model as it is now."""
+
+    region: Set
+    suspects: Suspects
+    ids: Iterator[int]
+    force: bool  # nothing can be blocked
+    open: bool = False  # the changes are the engine's open transaction
+    controller: str | None = None
 
 
-class Ledger:
-    """The pairs that violate a policy now, and the reports that they belong to."""
+@dataclass(slots=True)
+class Result:
+    """One policy's answer. Nothing is kept until `commit`, which returns the findings that are resolved."""
 
-    def __init__(self, check: Check, watch: int) -> None:
+    commit: Callable[[], list[Finding]]
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def reasons(self) -> list[Finding]:
+        """Those that stop the change."""
+        return [finding for finding in self.findings if finding.action != Response.ALARM]
+
+
+class Ledger(ABC):
+    """One policy's standing violations, against which each change is judged by what it adds."""
+
+    def __init__(self, check: Check) -> None:
         self.check = check
-        self.watch = watch
-        self.pairs = (Pairs(), Pairs())  # uncertain, certain
-        self.stale = NOTHING  # where a check failed, so that `pairs` may be out of date
-        self._standing: list[_Standing] = []
+        self.watch = check.watch()
+        self.errors = 0
+        self.stale = NOTHING  # where the check has failed, so that nothing is known
+        self._failure: Finding | None = None
 
-    def new_part(self, key: Key, headers: Set, certain: bool) -> Set:
-        """The selector for what doesn't stand already."""
-        return headers - self.pairs[certain].at(key)
+    def examine(self, case: Case) -> Result | None:
+        """None if there is nothing to report or to keep. A check that fails leaves the change undecided."""
+        try:
+            result = self._examine(case)
+        except (Exception, SystemExit) as error:
+            return self._failed(case, error)
+        if not self.stale:
+            return result
+        commit = result.commit if result else list
+        return Result(
+            lambda: self._recover(case) + commit() + self._publish(), result.findings if result else []
+        )
 
-    def headers(self) -> Set:
-        """The packets that a change may repair."""
-        return self.pairs[False].headers() | self.pairs[True].headers() | self.stale
+    def findings(self, baseline: Ledger | None = None) -> Iterator[Finding]:
+        """What stands now. With a baseline, only what that lacks."""
+        yield from self._findings(baseline)
+        if self._failure:
+            yield self._failure
 
-    def is_news(self, sighting: Sighting) -> bool:
-        """An uncertainty is reported once for its cause, however many packets come to share it."""
-        return sighting.certain or self._sharing(sighting) is None
+    @abstractmethod
+    def _examine(self, case: Case) -> Result | None: ...
 
-    def record(self, inspection: Inspection, reports: Collection[tuple[Sighting, Finding]]) -> list[Finding]:
-        """Takes in an inspection and the reports of its news. Returns the findings that it resolves."""
-        region = inspection.region
-        for sighting in inspection.sightings.values():
-            if not sighting.certain and (standing := self._sharing(sighting)):
-                standing.pairs.merge(sighting.pairs)
-                standing.headers |= sighting.pairs.headers()
-        for standing in self._standing:
-            if standing.headers & region:
-                standing.pairs = standing.pairs.confirmed(region, inspection.found[standing.finding.certain])
-                standing.headers = standing.pairs.headers()
-        resolved = [standing.finding for standing in self._standing if not standing.pairs]
-        self._standing = [standing for standing in self._standing if standing.pairs]
-        self._standing += [_Standing(finding, one.pairs, one.pairs.headers()) for one, finding in reports]
-        uncertain, certain = (old.confirmed(region, Pairs()) for old in self.pairs)
-        uncertain.merge(inspection.found[False])
-        certain.merge(inspection.found[True])
-        self.pairs = uncertain, certain
-        self.stale -= region
-        return resolved
+    @abstractmethod
+    def _findings(self, baseline: Ledger | None) -> Iterator[Finding]: ...
 
-    def findings(self, baseline: "Ledger | None" = None) -> Iterator[Finding]:
-        """What stands now, each with a current example and path. With a baseline, only what that lacks."""
-        for standing in self._standing:
-            finding, pairs = standing.finding, Pairs()
-            for key, headers in standing.pairs.items():
-                if baseline:
-                    headers = baseline.new_part(key, baseline.new_part(key, headers, True), finding.certain)
-                pairs.add(key, headers)
-            if pairs:
-                yield self._current(finding, pairs)
+    def _headers(self) -> Set:
+        """The packets of the standing violations."""
+        return NOTHING
 
-    def _sharing(self, sighting: Sighting) -> _Standing | None:
-        alike = (one for one in self._standing if one.finding.message == sighting.message)
-        return next((one for one in alike if not one.finding.certain), None)
+    def _publish(self) -> list[Finding]:
+        self.check.network.engine.set_standing(self.watch, self._headers() | self.stale)
+        return []
 
-    def _current(self, finding: Finding, pairs: Pairs) -> Finding:
-        first = finding.path[0]
-        key: Key = Port(first.switch, first.in_port)
-        if not finding.entries:
-            key = (first.switch, first.in_port, first.out_port)
-        key = key if key in pairs else next(iter(pairs))
+    def _finding(
+        self, case: Case, message: str, certain: bool, stops: bool, change: Change | None
+    ) -> Finding:
+        """One that has no packets yet."""
+        action = self.check.policy.action if stops and not case.force else Response.ALARM
+        return Finding(
+            next(case.ids),
+            self.check.name,
+            action,
+            message,
+            certain,
+            PacketSet.empty(),
+            Match(),
+            (),
+            change=change,
+        )
 
-        def select(found_key: Key, headers: Set, certain: bool) -> Set:
-            return headers & pairs[key] if found_key == key and certain == finding.certain else NOTHING
+    def _recover(self, case: Case) -> list[Finding]:
+        self.stale -= case.region
+        if self.stale or self._failure is None:
+            return []
+        resolved, self._failure = self._failure, None
+        return [resolved]
 
-        example = self.check.example(pairs[key])
-        sightings = self.check.inspect(pairs[key] & Set(example.cube), select).sightings
-        sighting = sightings.get((finding.message, finding.certain)) or next(iter(sightings.values()), None)
-        if sighting is None:  # a repair is waiting to settle
-            return finding
-        return described(replace(finding, message=sighting.message), pairs, sighting.witness)
+    def _failed(self, case: Case, error: BaseException) -> Result:
+        self.errors += 1
+        headers = case.region & self.check.scope
+        finding = Finding(
+            next(case.ids),
+            self.check.name,
+            Response.ALARM if case.force else self.check.policy.on_error,
+            f"undecided: {_describe(error)}",
+            False,
+            PacketSet._of_valid(headers),
+            self.check.example(headers) if headers else Match(),
+            (),
+            change=case.suspects.only,
+        )
+        repeats = (
+            finding.action == Response.ALARM and self._failure and self._failure.message == finding.message
+        )
+
+        def commit() -> list[Finding]:
+            self.stale |= headers
+            self._publish()
+            if repeats or not headers:
+                return []
+            replaced, self._failure = self._failure, finding
+            return [replaced] if replaced else []
+
+        return Result(commit, [] if repeats else [finding])
 
 
-def described(finding: Finding, pairs: Pairs, witness: Witness) -> Finding:
-    """A finding with these pairs. A loop's packets are given as they are at its first hop."""
-    entries = tuple(sorted(key for key in pairs if isinstance(key, Port)))
-    packets = PacketSet._of_valid(pairs.headers() if entries else pairs[witness.key])
-    return replace(
-        finding,
-        packets=packets,
-        example=witness.example,
-        path=witness.path,
-        entries=entries,
-        back_at=witness.back_at,
-    )
+def _describe(error: BaseException) -> str:
+    """An exception, with the traceback from the invariant down."""
+    if isinstance(error, MemoryError):
+        return str(error) or "out of memory"
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename.startswith(_OWN_CODE):
+        frames = frames.tb_next
+    text = "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+    return f"the invariant raised {type(error).__name__}\n{text}"

@@ -1,10 +1,12 @@
 """The C engine, with the names that it lacks."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from veriproxy import _native
-from veriproxy.model.change import Change, LinkChange, PortChange
+from veriproxy.model.change import Change, Command, FlowMod, LinkChange, PortChange
 from veriproxy.model.records import pack, unpack
+from veriproxy.model.rule import Rule
 from veriproxy.model.topology import PortFlag, Topology
 
 
@@ -36,3 +38,27 @@ class Network:
 
     def unpack(self, records: bytes) -> Iterator[Change]:
         return unpack(records, self.names.__getitem__)
+
+    def rules(self, switch: str) -> list[Rule]:
+        """By table and falling priority."""
+        return self._rules(self.engine.rules(self.ids[switch]))
+
+    def overlapping(self, switch: str, rule: Rule) -> list[Rule]:
+        """The rules of a rule's table whose match overlaps its own, by falling priority."""
+        query = FlowMod(switch, Command.DELETE, Rule(rule.match, (), table=rule.table))
+        return self._rules(self.engine.overlapping(self.pack([query])))
+
+    @contextmanager
+    def undone(self, wanted: bool = True) -> Iterator[None]:
+        """Shows the model as it was before the open transaction."""
+        if wanted:
+            self.engine.flip()
+        try:
+            yield
+        finally:
+            if wanted:
+                self.engine.flip()
+
+    def _rules(self, records: bytes) -> list[Rule]:
+        rules = [change.rule for change in self.unpack(records) if isinstance(change, FlowMod)]
+        return sorted(rules, key=lambda rule: (rule.table, -rule.priority, rule.match.mask, rule.match.value))

@@ -1,17 +1,48 @@
-"""Checks a policy's options against its invariant's parameters."""
+"""Checks a policy's options against its invariant's parameters, and converts them."""
 
 import inspect
 import keyword
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, get_type_hints
+from dataclasses import dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 from veriproxy.errors import InputError, suggest
+from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
-from veriproxy.verify.catalogue import Function
+from veriproxy.model.topology import Topology
+from veriproxy.verify.places import Place, Switches, place_of, switches_of
+from veriproxy.verify.plugin import Function, filter_of
 from veriproxy.verify.policy import Policy
 
 _COMMON = ("match", "except")  # every invariant takes these
+_POLICY_KEYS = ("action", "name", "block_uncertain", "on_error")
+
+
+@dataclass(frozen=True, slots=True)
+class Option:
+    """One parameter of an invariant, after those that the Verifier gives it."""
+
+    key: str  # in the configuration
+    parameter: str
+    annotation: Any
+    default: object  # inspect.Parameter.empty if it is required
+
+
+@cache
+def options_of(function: Function) -> tuple[Option, ...]:
+    try:
+        hints = get_type_hints(function, include_extras=True)
+    except Exception as error:
+        raise InputError(f"the annotations of {function.__name__} can't be read: {error}") from None
+    parameters = list(inspect.signature(function).parameters.values())[
+        2 if filter_of(function).on_rules else 1 :
+    ]
+    return tuple(
+        Option(_key(one.name), one.name, hints.get(one.name, Any), one.default) for one in parameters
+    )
 
 
 @contextmanager
@@ -20,57 +51,110 @@ def blame(policy: Policy, key: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        own_place = ".".join(filter(None, (policy.name or policy.check, key)))
+        own_place = ".".join(filter(None, (policy.name or policy.check_name, key)))
         raise error.at(policy.places.get(key) or policy.places.get("") or own_place) from None
 
 
-def scope_of(policy: Policy) -> PacketSet:
-    """The packets that match the policy's `match` and none of its `except`."""
+def arguments_for(function: Function, policy: Policy, topology: Topology) -> dict[str, object]:
+    """The keyword arguments that the policy gives its invariant. One annotated Topology gets that."""
+    with blame(policy, "check"):
+        options = {one.key: one for one in options_of(function) if one.annotation is not Topology}
+    arguments: dict[str, object] = {
+        one.parameter: topology for one in options_of(function) if one.key not in options
+    }
+    for key, value in policy.options.items():
+        with blame(policy, key):
+            if key in options:
+                arguments[options[key].parameter] = _convert(value, options[key].annotation, topology)
+            elif key not in _COMMON:
+                known = [*options, *_COMMON, *_POLICY_KEYS]
+                raise InputError(f'{policy.check_name} has no option "{key}"{suggest(key, known)}')
+    for option in options.values():
+        if option.parameter not in arguments and option.default is inspect.Parameter.empty:
+            with blame(policy):
+                raise InputError(f'{policy.check_name} needs the option "{option.key}"')
+        arguments.setdefault(option.parameter, option.default)
+    return arguments
+
+
+def scope_of(function: Function, policy: Policy, arguments: Mapping[str, object]) -> PacketSet:
+    """The packets that pass the invariant's filter and the policy's `match`, and none of its `except`."""
     with blame(policy, "match"):
         scope = _packets(policy.options.get("match", ""))
     with blame(policy, "except"):
         exceptions = policy.options.get("except", [])
         for exception in exceptions if isinstance(exceptions, list | tuple) else [exceptions]:
             scope -= _packets(exception)
-    return scope
+    wanted = filter_of(function).match
+    with blame(policy):
+        return scope & (wanted if isinstance(wanted, PacketSet) else _computed(wanted, arguments))
 
 
-def arguments_for(function: Function, policy: Policy) -> dict[str, object]:
-    """The keyword arguments that the policy gives its invariant."""
-    parameters = {
-        _option_name(one.name): one for one in list(inspect.signature(function).parameters.values())[1:]
-    }
-    arguments: dict[str, object] = {}
-    for key, value in policy.options.items():
-        with blame(policy, key):
-            if key in parameters:
-                name = parameters[key].name
-                arguments[name] = _convert(value, get_type_hints(function).get(name, Any))
-            elif key not in _COMMON:
-                known = [*parameters, *_COMMON, "action", "name", "block_uncertain"]
-                raise InputError(f'{policy.check} has no option "{key}"{suggest(key, known)}')
-    for key, parameter in parameters.items():
-        if parameter.default is parameter.empty and parameter.name not in arguments:
-            with blame(policy):
-                raise InputError(f'{policy.check} needs the option "{key}"')
-    return arguments
+def places_in(value: object) -> Iterator[Place]:
+    """The places among an invariant's arguments."""
+    if isinstance(value, Place):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from places_in(item)
 
 
-def _option_name(parameter: str) -> str:
+def _key(parameter: str) -> str:
     return parameter[:-1] if parameter.endswith("_") and keyword.iskeyword(parameter[:-1]) else parameter
 
 
+def _computed(function: Callable[..., PacketSet], arguments: Mapping[str, object]) -> PacketSet:
+    try:
+        return function(**{name: arguments[name] for name in inspect.signature(function).parameters})
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
 def _packets(value: object) -> PacketSet:
-    if not isinstance(value, str):
+    if isinstance(value, PacketSet):
+        return value
+    if not isinstance(value, str | Match):
         raise InputError(f'expected a match, as in "tcp,tp_dst=22", not {value!r}')
     return PacketSet(value)
 
 
-def _convert(value: object, annotation: Any) -> object:
-    from pydantic import TypeAdapter, ValidationError
+def _convert(value: object, annotation: Any, topology: Topology) -> object:
+    """The network's types may stand alone, or in optionals, lists and mappings. pydantic does the rest."""
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if annotation is Place:
+        return place_of(value, topology)
+    if annotation is Switches:
+        return switches_of(value, topology)
+    if annotation is PacketSet:
+        return _packets(value)
+    if origin in (Union, UnionType) and len(parts) == 2 and NoneType in parts:
+        return None if value is None else _convert(value, parts[parts[0] is NoneType], topology)
+    if origin in (list, Sequence) and isinstance(value, list | tuple):
+        return [_within(f"item {at}", item, parts[0], topology) for at, item in enumerate(value, 1)]
+    if origin in (dict, Mapping) and isinstance(value, Mapping):
+        return {
+            _convert(key, parts[0], topology): _within(str(key), item, parts[1], topology)
+            for key, item in value.items()
+        }
+    if origin in (list, Sequence, dict, Mapping):
+        raise InputError(f"expected a {'list' if origin in (list, Sequence) else 'mapping'}, not {value!r}")
+    return _validate(value, annotation)
+
+
+def _within(place: str, value: object, annotation: Any, topology: Topology) -> object:
+    try:
+        return _convert(value, annotation, topology)
+    except InputError as error:
+        raise error.at(place) from None
+
+
+def _validate(value: object, annotation: Any) -> object:
+    from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
     try:
         return TypeAdapter(annotation).validate_python(value)
     except ValidationError as error:
-        cause = error.errors()[0]["msg"]
+        cause = error.errors()[0]["msg"].removeprefix("Value error, ")
         raise InputError(f"{cause[0].lower()}{cause[1:]}, not {value!r}") from None
+    except PydanticUserError:
+        raise InputError(f"an option can't have the type {annotation}") from None

@@ -26,6 +26,12 @@ class Pairs(dict[Key, Set]):
             union |= headers
         return union
 
+    def replaced(self, region: Set, found: "Pairs") -> "Pairs":
+        """These pairs outside `region`, and `found`."""
+        pairs = self.confirmed(region, Pairs())
+        pairs.merge(found)
+        return pairs
+
     def confirmed(self, region: Set, found: "Pairs") -> "Pairs":
         """These pairs, less those in `region` that are not in `found`."""
         kept = ((key, headers - (region - found.at(key))) for key, headers in self.items())

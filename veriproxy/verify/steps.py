@@ -12,9 +12,11 @@ from veriproxy.model.change import FlowMod
 from veriproxy.model.match import Match
 from veriproxy.model.records import unpack
 from veriproxy.model.rule import Rule
-from veriproxy.model.topology import ReservedPort, port_name
+from veriproxy.model.topology import Port, ReservedPort, port_name
 from veriproxy.verify.network import Network
 from veriproxy.verify.verdict import Fate
+
+GONE = "a graph or a change can be used only during the call that it was given to"
 
 
 class End(IntEnum):
@@ -70,15 +72,26 @@ class Branch(NamedTuple):
 class Steps:
     """What the packets of one class do. Any of them stands for all, so one is kept."""
 
-    __slots__ = ("_branches", "_explained", "_packet", "_steps", "network", "walk")
+    __slots__ = ("_branches", "_explained", "_packet", "_steps", "_undone", "_walk", "network")
 
-    def __init__(self, network: Network, walk: _native.Walk, packet: bytes) -> None:
+    def __init__(self, network: Network, walk: _native.Walk, packet: bytes, undone: bool = False) -> None:
         self.network = network
-        self.walk = walk
+        self._walk: _native.Walk | None = walk
+        self._undone = undone  # the walk is of the model before the open transaction
         self._packet = packet
         self._branches: dict[int, list[Branch]] = {}
         self._steps: dict[int, list[Step]] = {}
         self._explained: dict[tuple[int, bytes], list[Step]] = {}
+
+    @property
+    def walk(self) -> _native.Walk:
+        if self._walk is None:
+            raise RuntimeError(GONE)
+        return self._walk
+
+    def close(self) -> None:
+        self._walk = None
+        self._branches, self._steps, self._explained = {}, {}, {}
 
     def branches(self, node: int) -> list[Branch]:
         found = self._branches.get(node)
@@ -126,12 +139,19 @@ class Steps:
         switch, port, _, _ = self.walk.place(node)
         return self.network.names[switch], port
 
+    def exit_of(self, step: Step) -> Port | None:
+        return Port(self.place(step.node)[0], step.port) if step.end == End.EXIT else None
+
     def header_at(self, node: int, start: bytes) -> Match:
         """What is known of the header at a node, for packets that started in the cube `start`."""
         return Match.from_cube(self.walk.header(self.walk.place(node)[2], start))
 
     def rules(self, step: Step, packet: bytes) -> tuple[Rule, ...]:
         """The rules that a packet matched on its way to a step. Others of its class may match other rules."""
+        with self.network.undone(self._undone):
+            return self._rules(step, packet)
+
+    def _rules(self, step: Step, packet: bytes) -> tuple[Rule, ...]:
         if (step.node, packet) not in self._explained:
             branches = sorted(self.walk.explain(step.node, packet), key=lambda branch: bool(branch[0]))
             self._explained[step.node, packet] = [

@@ -74,3 +74,8 @@ class Verdict:
     blocked: bool = False  # if so, the model is as it was, and `violations` are the reasons
     violations: tuple[Finding, ...] = ()  # those that it adds
     resolved: tuple[Finding, ...] = ()  # standing ones that it ends
+
+    @property
+    def held(self) -> bool:
+        """Whether it is blocked only by policies that would have it wait for other changes."""
+        return self.blocked and all(finding.action == "hold" for finding in self.violations)

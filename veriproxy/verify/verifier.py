@@ -1,13 +1,13 @@
 """The Verifier: applies changes to the model, one transaction at a time, and says what they break."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from itertools import count, islice
+from os import PathLike
 from pathlib import Path
 
-from veriproxy._native import Set, Walk
 from veriproxy.errors import InputError, suggest
-from veriproxy.model.change import Change, FlowMod, GroupMod, KnowledgeChange
+from veriproxy.model.change import Change, GroupMod, KnowledgeChange, PortChange, parse_change
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Group, Rule
@@ -16,11 +16,15 @@ from veriproxy.model.valid import EVERYTHING, VALID
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.check import Check
 from veriproxy.verify.culprit import Suspects
-from veriproxy.verify.judge import Judgement
-from veriproxy.verify.ledger import Ledger
+from veriproxy.verify.graph import ForwardingGraph
+from veriproxy.verify.ledger import Case, Ledger, Result
 from veriproxy.verify.network import Network
+from veriproxy.verify.packet_ledger import PacketLedger
 from veriproxy.verify.path import Key
+from veriproxy.verify.places import place_of
 from veriproxy.verify.policy import DEFAULT_POLICIES, Policy
+from veriproxy.verify.rule_ledger import RuleLedger
+from veriproxy.verify.survey import Survey, View
 from veriproxy.verify.trace import trace
 from veriproxy.verify.verdict import Finding, Outcome, Verdict
 
@@ -31,46 +35,68 @@ _LOAD_BATCH = 4096
 class Verifier:
     """A model of one network, and the policies that it must keep.
 
-    Each switch starts empty, with the ports that its links and hosts name. It is not safe to share between
-    threads. Methods that start with an underscore are for the rest of this package.
+    Each switch starts empty, with the ports that links, hosts and policies name. A change is an object or
+    a line of a trace, such as "s1 add ip,actions=output:2". A Verifier is not safe to share between threads.
     """
+
+    # Methods that start with an underscore are for the rest of this package.
 
     def __init__(
         self,
         topology: Topology,
         policies: Sequence[Policy] = DEFAULT_POLICIES,
         *,
-        plugins: Sequence[Path] = (),
+        plugins: Sequence[str | PathLike[str]] = (),
     ) -> None:
         self._network = Network(topology)
         self._engine = self._network.engine
         self._ids = count(1)
-        self._ledgers: list[Ledger] = []
-        catalogue = Catalogue(plugins)
-        for policy in policies:
-            check = Check(self._network, policy, catalogue)
-            if check.scope:
-                watch = self._engine.add_watch(check.scope.bound(), check.suspicion, check.settles)
-                self._ledgers.append(Ledger(check, watch))
-        self._check_all()  # a policy may not hold of an empty network, and that is no change's fault
+        catalogue = Catalogue([Path(plugin) for plugin in plugins])
+        checks = [Check(self._network, policy, catalogue) for policy in policies]
+        self._ledgers = [(RuleLedger if one.filter.on_rules else PacketLedger)(one) for one in checks]
+        self._named_ports = [(port, check.policy) for check in checks for port in check.named_ports()]
+        # A policy may not hold of an empty network. That is no change's fault, and is reported if it lasts.
+        self._unreported: set[int] = set()
+        first = self.load(PortChange(port, PortFlag.PRESENT) for port, _ in self._named_ports)
+        self._unreported = {finding.id for finding in first.violations}
 
-    def apply(self, *changes: Change, force: bool = False) -> Verdict:
-        """Applies changes as one transaction, and undoes them if a policy blocks it.
+    def apply(self, *changes: Change | str, force: bool = False, controller: str | None = None) -> Verdict:
+        """Applies changes as one transaction, and undoes them if a policy blocks or holds it.
 
-        With `force` nothing is blocked, for what has happened already, such as a link's failure.
+        With `force` nothing is blocked, for what has happened already, such as a link's failure. `controller`
+        says who sent them, for invariants about rules.
         """
-        return self._transact(self._network.pack(changes), changes, force=force)
+        read = self._read(changes)
+        return self._transact(self._network.pack(read), read, force, True, controller)
 
-    def what_if(self, *changes: Change) -> Verdict:
+    def what_if(self, *changes: Change | str, controller: str | None = None) -> Verdict:
         """The verdict on changes, with no settle time. They are not kept, so it lists nothing as resolved."""
-        return self._transact(self._network.pack(changes), changes, keep=False)
+        read = self._read(changes)
+        return self._transact(self._network.pack(read), read, False, False, controller)
 
-    def load(self, changes: Iterable[Change]) -> Verdict:
+    @contextmanager
+    def affected(self, *changes: Change | str) -> Iterator[list[ForwardingGraph]]:
+        """The graphs of the classes that changes would affect, valid inside the `with`. Nothing is kept."""
+        read = self._read(changes)
+        with (
+            self._tentatively(self._network.pack(read)),
+            closing(Survey(self._network, View(), lambda: read, self._network)) as survey,
+        ):
+            yield list(survey.graphs(self._engine.region() & VALID, keep=True))
+
+    @contextmanager
+    def graphs(self, packets: PacketSet | Match | str = "") -> Iterator[list[ForwardingGraph]]:
+        """The graphs of some packets in the network as it is, one for each class, valid inside the `with`."""
+        headers = (packets if isinstance(packets, PacketSet) else PacketSet(packets))._set
+        with self._tentatively(b""), closing(Survey(self._network, View())) as survey:
+            yield list(survey.graphs(headers, keep=True))
+
+    def load(self, changes: Iterable[Change | str]) -> Verdict:
         """Takes in many changes unjudged, and then checks the whole network. The verdict has what is new."""
         remaining = iter(changes)
 
         def batches() -> Iterator[bytes]:
-            while batch := list(islice(remaining, _LOAD_BATCH)):
+            while batch := self._read(islice(remaining, _LOAD_BATCH)):
                 self._note_doubts(batch)
                 yield self._network.pack(batch)
 
@@ -79,15 +105,16 @@ class Verifier:
     @property
     def pending(self) -> bool:
         """Whether `settle` has anything to judge."""
-        return self._engine.pending
+        return self._engine.pending or bool(self._unreported)
 
     def settle(self) -> Verdict:
         """Judges the changes so far by the alarms that wait for a pause, such as `blackhole`."""
-        if not self.pending:
-            return _QUIET
-        region, records = self._engine.take_unsettled()
-        settling = [ledger for ledger in self._ledgers if ledger.check.settles]
-        return self._judge(region, settling, lambda: list(self._network.unpack(records)), force=True).record()
+        verdict = _QUIET
+        if self._engine.pending:
+            region, records = self._engine.take_unsettled()
+            case = Case(region, Suspects(lambda: list(self._network.unpack(records))), self._ids, force=True)
+            verdict = self._commit(_examine(case, [one for one in self._ledgers if one.check.settles]))
+        return self._with_unreported(verdict)
 
     @property
     def violations(self) -> tuple[Finding, ...]:
@@ -95,16 +122,32 @@ class Verifier:
         return tuple(finding for ledger in self._ledgers for finding in ledger.findings())
 
     def added_since(self, baseline: "Verifier") -> tuple[Finding, ...]:
-        """The standing violations, less the pairs that the baseline's policy of the same name has too."""
-        earlier = {ledger.check.name: ledger for ledger in baseline._ledgers}
-        return tuple(
-            one for ledger in self._ledgers for one in ledger.findings(earlier.get(ledger.check.name))
-        )
+        """The standing violations that the baseline lacks, and what transient invariants say of the two."""
+        found: list[Finding] = []
+        for ledger in self._ledgers:
+            same = (one for one in baseline._ledgers if one.check.policy == ledger.check.policy)
+            found += ledger.findings(next(same, None))
+            if isinstance(ledger, PacketLedger) and ledger.check.filter.transient:
+                found += ledger.changed_from(baseline._network, self._ids)
+        return tuple(found)
 
-    def trace(self, port: Port, packet: Match) -> tuple[Outcome, ...]:
-        """What becomes of each copy of one packet. The fields that it leaves out are zero."""
+    @property
+    def errors(self) -> dict[str, int]:
+        """How often each invariant has raised an exception, for those that have."""
+        counts: dict[str, int] = {}
+        for ledger in (ledger for ledger in self._ledgers if ledger.errors):
+            counts[ledger.check.name] = counts.get(ledger.check.name, 0) + ledger.errors
+        return counts
+
+    def trace(self, port: Port | str, packet: Match | str) -> tuple[Outcome, ...]:
+        """What becomes of each copy of one packet from a port or host. Fields that it leaves out are zero."""
+        if isinstance(port, str):
+            ports = place_of(port, self._network.topology).ports
+            if not ports:
+                raise InputError(f'expected a host or SWITCH:PORT, not the switch "{port}"')
+            (port,) = ports
         self._known(port.switch)
-        return trace(self._network, port, packet)
+        return trace(self._network, port, Match.parse(packet) if isinstance(packet, str) else packet)
 
     @property
     def switches(self) -> tuple[str, ...]:
@@ -116,9 +159,8 @@ class Verifier:
 
     def rules(self, switch: str) -> list[Rule]:
         """A switch's rules, by table and falling priority."""
-        changes = self._network.unpack(self._engine.rules(self._known(switch)))
-        rules = [change.rule for change in changes if isinstance(change, FlowMod)]
-        return sorted(rules, key=lambda rule: (rule.table, -rule.priority, rule.match.mask, rule.match.value))
+        self._known(switch)
+        return self._network.rules(switch)
 
     def groups(self, switch: str) -> list[Group]:
         changes = self._network.unpack(self._engine.groups(self._known(switch)))
@@ -139,19 +181,15 @@ class Verifier:
                 self._engine.begin(batch)
                 self._engine.end(True)
         finally:
-            verdict = self._check_all()
-        return verdict
+            self._engine.take_unsettled()
+            verdict = self._commit(
+                _examine(Case(EVERYTHING, Suspects(tuple), self._ids, True), self._ledgers)
+            )
+        return self._with_unreported(verdict)
 
     def _affected_class_count(self, records: bytes) -> int:
-        self._engine.begin(records)
-        try:
-            total = 0
-            for piece in self._engine.pieces(self._engine.region() & VALID, 0):
-                with closing(Walk(self._engine, piece)) as walk:
-                    total += len(walk.classify(0))
-            return total
-        finally:
-            self._engine.end(False)
+        with self._tentatively(records):
+            return sum(1 for _ in Survey(self._network, View()).graphs(self._engine.region() & VALID))
 
     def _apply_records(self, records: bytes) -> list[Verdict]:
         """Applies each record as a transaction of its own, and times it. Quiet verdicts are left out."""
@@ -161,7 +199,7 @@ class Verifier:
             start, end = self._engine.run(records, end)
             if start == end:
                 return verdicts
-            verdict = self._transact(records[start:end])
+            verdict = self._transact(records[start:end], (), False, True, None)
             self._engine.lap()
             if verdict.violations or verdict.resolved:
                 verdicts.append(verdict)
@@ -170,7 +208,7 @@ class Verifier:
         return self._engine.latencies()
 
     def _pairs(self, name: str, certain: bool = True) -> dict[Key, PacketSet]:
-        (ledger,) = (ledger for ledger in self._ledgers if ledger.check.name == name)
+        (ledger,) = (one for one in self._ledgers if one.check.name == name and isinstance(one, PacketLedger))
         return {key: PacketSet._of_valid(headers) for key, headers in ledger.pairs[certain].items()}
 
     def _known(self, switch: str) -> int:
@@ -178,25 +216,31 @@ class Verifier:
             raise InputError(f'no switch is named "{switch}"{suggest(switch, self._network.names)}')
         return self._network.ids[switch]
 
+    def _read(self, changes: Iterable[Change | str]) -> list[Change]:
+        return [self._parse(change) if isinstance(change, str) else change for change in changes]
+
+    def _parse(self, line: str) -> Change:
+        switch = (*line.split(maxsplit=1), "")[0]
+        change = parse_change(line, self._network.topology.port_names.get(switch))
+        if self._network.topology.switches:
+            self._known(change.switch)
+        return change
+
     def _note_doubts(self, changes: Iterable[Change]) -> None:
-        causes = {change.switch: change.cause for change in changes if isinstance(change, KnowledgeChange)}
-        if causes:
-            self._network.doubts = self._network.doubts | causes
+        for change in changes:
+            if isinstance(change, KnowledgeChange):
+                self._network.doubts = self._network.doubts | {change.switch: change.cause}
 
-    def _check_all(self) -> Verdict:
-        self._engine.take_unsettled()
-        return self._judge(EVERYTHING, self._ledgers, tuple, force=True).record()
-
-    def _judge(
-        self, region: Set, ledgers: Iterable[Ledger], changes: Callable[[], Sequence[Change]], force: bool
-    ) -> Judgement:
-        judgement = Judgement(self._network, region, Suspects(changes), self._ids, force)
-        for ledger in ledgers:
-            judgement.examine(ledger, behind=ledger.check.settles and self.pending)
-        return judgement
+    @contextmanager
+    def _tentatively(self, records: bytes) -> Iterator[None]:
+        self._engine.begin(records)
+        try:
+            yield
+        finally:
+            self._engine.end(False)
 
     def _transact(
-        self, records: bytes, changes: Sequence[Change] = (), *, force: bool = False, keep: bool = True
+        self, records: bytes, changes: Sequence[Change], force: bool, keep: bool, controller: str | None
     ) -> Verdict:
         engine, doubts, committed = self._engine, self._network.doubts, False
         engine.begin(records)
@@ -206,12 +250,10 @@ class Verifier:
             due = [ledger for ledger in woken if not (keep and ledger.check.settles)]
             verdict = _QUIET
             if due:
-                judgement = self._judge(
-                    engine.region(), due, lambda: changes or list(self._network.unpack(records)), force
-                )
-                verdict = judgement.verdict()
-                if keep and not verdict.blocked:
-                    verdict = judgement.record()
+                suspects = Suspects(lambda: changes or list(self._network.unpack(records)))
+                results = _examine(Case(engine.region(), suspects, self._ids, force, True, controller), due)
+                if results:
+                    verdict = self._decide(results, keep)
             committed = keep and not verdict.blocked
             if committed and len(due) < len(woken):
                 engine.unsettle(records)
@@ -220,3 +262,27 @@ class Verifier:
             engine.end(committed)
             if not committed:
                 self._network.doubts = doubts
+
+    def _decide(self, results: list[Result], keep: bool) -> Verdict:
+        if reasons := tuple(finding for result in results for finding in result.reasons):
+            return Verdict(True, reasons)
+        if keep:
+            return self._commit(results)
+        return Verdict(False, tuple(finding for result in results for finding in result.findings))
+
+    def _commit(self, results: list[Result]) -> Verdict:
+        ended = [finding for result in results for finding in result.commit()]
+        resolved = tuple(finding for finding in ended if finding.id not in self._unreported)
+        self._unreported.difference_update(finding.id for finding in ended)
+        return Verdict(False, tuple(finding for result in results for finding in result.findings), resolved)
+
+    def _with_unreported(self, verdict: Verdict) -> Verdict:
+        if not self._unreported:
+            return verdict
+        lasting = tuple(finding for finding in self.violations if finding.id in self._unreported)
+        self._unreported.clear()
+        return Verdict(False, lasting + verdict.violations, verdict.resolved)
+
+
+def _examine(case: Case, ledgers: Iterable[Ledger]) -> list[Result]:
+    return [result for ledger in ledgers if (result := ledger.examine(case))]

@@ -1,0 +1,224 @@
+/* Decides which watches a transaction wakes. See watch.h. */
+#include "engine/watch.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "engine/region.h"
+
+static bool index_watch(struct vp_watches *watches, const struct vp_term *terms, size_t count, uint32_t exit)
+{
+    uint32_t id = vp_trie_place(&watches->matches, terms, count);
+    if (!id)
+        return false;
+    struct vp_leaf *leaf = vp_leaf(&watches->matches, id);
+    uint32_t at = vp_leaf_seek(leaf, exit + 1);
+    memmove(leaf->rules + at + 1, leaf->rules + at, (leaf->count++ - at) * sizeof *leaf->rules);
+    leaf->rules[at] = (struct vp_rule){.table = exit, .actions = watches->all.count - 1};
+    return true;
+}
+
+bool vp_watches_add(struct vp_watches *watches, struct vp_watch watch, const struct vp_cube *match,
+                    const uint32_t *exits, size_t exit_count)
+{
+    uint32_t count = watches->all.count + 1;
+    if (!VP_RESERVE(watches->woken, count) || !VP_RESERVE(watches->standing, count) ||
+        !VP_RESERVE(watches->rechecks, count) || !VP_APPEND(watches->all, watch))
+        return false;
+    watches->suspicions |= watch.suspicion & ~(unsigned)VP_MAY_EXIT;
+    watches->on_rules |= watch.on_rules;
+    struct vp_term terms[VP_WORDS];
+    size_t term_count = vp_cube_to_terms(match, terms);
+    for (size_t i = 0; i < exit_count; i++)
+        if (!index_watch(watches, terms, term_count, exits[i]))
+            return false;
+    return exit_count || index_watch(watches, terms, term_count, 0);
+}
+
+void vp_watches_set_standing(struct vp_watches *watches, struct vp_sets *sets, uint32_t id, vp_set standing)
+{
+    struct vp_watch *watch = &watches->all.at[id];
+    if (watch->standing != VP_EMPTY) {
+        uint32_t *at = watches->standing.at;
+        while (*at != id)
+            at++;
+        *at = watches->standing.at[--watches->standing.count];
+        vp_set_release(sets, watch->standing);
+    }
+    watch->standing = standing;
+    if (standing != VP_EMPTY) {
+        vp_set_hold(sets, standing);
+        watches->standing.at[watches->standing.count++] = id;
+    }
+}
+
+void vp_watches_free(struct vp_watches *watches, struct vp_sets *sets)
+{
+    while (watches->standing.count)
+        vp_watches_set_standing(watches, sets, watches->standing.at[0], VP_EMPTY);
+    free(watches->all.at);
+    free(watches->leaves.at);
+    free(watches->woken.at);
+    free(watches->standing.at);
+    free(watches->rechecks.at);
+    vp_trie_free(&watches->matches);
+}
+
+/* One pass over a transaction's edits. A second, with the change undone, is for the `recheck` watches alone: where
+ * the packets raised no suspicion before the change, it repairs nothing. */
+struct pass {
+    struct vp_watches *watches;
+    struct vp_screen *screen;
+    struct vp_sets *sets;
+    const struct vp_edit *edit;
+    unsigned screened, found;
+};
+
+static void wake(struct vp_watches *watches, uint32_t id)
+{
+    if (!watches->all.at[id].woken)
+        watches->woken.at[watches->woken.count++] = id;
+    watches->all.at[id].woken = true;
+}
+
+static void wake_all(struct vp_watches *watches)
+{
+    for (uint32_t id = 0; id < watches->all.count; id++)
+        wake(watches, id);
+}
+
+static inline unsigned suspected(struct pass *pass, unsigned suspicion)
+{
+    if (suspicion & ~pass->screened) {
+        pass->screened |= suspicion | pass->watches->suspicions;
+        pass->found = vp_screen_edit(pass->screen, pass->edit, pass->screened);
+    }
+    return pass->found & suspicion;
+}
+
+static inline bool asleep(const struct pass *pass, const struct vp_watch *watch)
+{
+    return !watch->woken && !watch->on_rules && (watch->recheck || !pass->screen->network->undone);
+}
+
+static void wake_for_exit(struct pass *pass, const struct vp_leaf *leaf, uint32_t exit)
+{
+    for (uint32_t at = vp_leaf_seek(leaf, exit); at < leaf->count && leaf->rules[at].table == exit; at++)
+        if (asleep(pass, &pass->watches->all.at[leaf->rules[at].actions]))
+            wake(pass->watches, leaf->rules[at].actions);
+}
+
+static void wake_in_leaf(struct pass *pass, const struct vp_leaf *leaf)
+{
+    uint32_t at = 0;
+    for (; at < leaf->count && !leaf->rules[at].table; at++) {
+        const struct vp_watch *watch = &pass->watches->all.at[leaf->rules[at].actions];
+        if (asleep(pass, watch) && (!watch->suspicion || suspected(pass, watch->suspicion)))
+            wake(pass->watches, leaf->rules[at].actions);
+    }
+    if (at == leaf->count)
+        return;
+    if (suspected(pass, VP_MAY_EXIT)) {
+        for (; at < leaf->count; at++)
+            if (asleep(pass, &pass->watches->all.at[leaf->rules[at].actions]))
+                wake(pass->watches, leaf->rules[at].actions);
+        return;
+    }
+    for (uint32_t i = 0; i < pass->screen->exits.count; i++) {
+        wake_for_exit(pass, leaf, pass->screen->exits.at[i]);
+        wake_for_exit(pass, leaf, vp_exit_id(vp_exit_switch(pass->screen->exits.at[i]), VP_PORT_ANY));
+    }
+}
+
+static size_t stable_terms_of(const struct pass *pass, struct vp_term terms[VP_WORDS])
+{
+    const struct vp_network *network = pass->screen->network;
+    size_t count = vp_trie_terms(&network->trie, vp_leaf(&network->trie, pass->edit->place)->key, terms);
+    return vp_stable_terms(network, terms, count);
+}
+
+/* Gathers the leaves of the watches whose match the edit's overlaps. */
+static bool gather(const struct pass *pass)
+{
+    struct vp_watches *watches = pass->watches;
+    if (!watches->matches.width) { /* no watch has a match, so all are in the first leaf */
+        watches->leaves.count = 0;
+        return VP_APPEND(watches->leaves, 1);
+    }
+    struct vp_term terms[VP_WORDS];
+    struct vp_slot key[VP_WORDS];
+    vp_trie_key(&watches->matches, terms, stable_terms_of(pass, terms), key);
+    watches->leaves.count = 0;
+    return vp_trie_gather(&watches->matches, key, UINT32_MAX, &watches->leaves);
+}
+
+static void note_rechecks(const struct pass *pass)
+{
+    struct vp_watches *watches = pass->watches;
+    struct vp_term terms[VP_WORDS];
+    size_t count = stable_terms_of(pass, terms);
+    for (uint32_t i = 0; i < watches->standing.count; i++) {
+        struct vp_watch *watch = &watches->all.at[watches->standing.at[i]];
+        if (watch->suspicion && !watch->woken && !watch->recheck &&
+            (watch->recheck = vp_set_meets(pass->sets, watch->standing, terms, count)))
+            watches->rechecks.at[watches->rechecks.count++] = watches->standing.at[i];
+    }
+}
+
+static void screen_rule(struct pass *pass, bool repeat)
+{
+    struct vp_watches *watches = pass->watches;
+    const struct vp_network *network = pass->screen->network;
+    if (!gather(pass)) {
+        wake_all(watches);
+        return;
+    }
+    for (uint32_t i = 0; watches->on_rules && i < watches->leaves.count; i++) {
+        const struct vp_leaf *leaf = vp_leaf(&watches->matches, watches->leaves.at[i]);
+        for (uint32_t at = 0; at < leaf->count && !leaf->rules[at].table; at++)
+            if (watches->all.at[leaf->rules[at].actions].on_rules)
+                wake(watches, leaf->rules[at].actions);
+    }
+    if (repeat || pass->edit->harmless || !watches->leaves.count ||
+        !vp_screen_affects(pass->screen, pass->edit, network->journal.count == 1))
+        return;
+    pass->screened = 0;
+    for (uint32_t i = 0; i < watches->leaves.count; i++)
+        wake_in_leaf(pass, vp_leaf(&watches->matches, watches->leaves.at[i]));
+    if (watches->standing.count && !network->undone)
+        note_rechecks(pass);
+}
+
+static void screen_journal(struct pass *pass)
+{
+    const struct vp_network *network = pass->screen->network;
+    for (uint32_t i = 0; i < network->journal.count; i++) {
+        const struct vp_edit *edit = pass->edit = &network->journal.at[i];
+        if (!edit->harmless && (vp_edit_is_wide(network, edit) ||
+                                (edit->kind == VP_EDIT_GROUP && network->switches.at[edit->switch_id].group_users))) {
+            wake_all(pass->watches);
+            return;
+        }
+        /* A replaced rule is two edits with one effect. */
+        if (edit->kind == VP_EDIT_RULE)
+            screen_rule(pass, i && edit[-1].kind == VP_EDIT_RULE && !edit[-1].harmless && edit[-1].place == edit->place &&
+                                  edit[-1].rule.table == edit->rule.table && edit[-1].rule.priority == edit->rule.priority);
+    }
+}
+
+void vp_watches_wake(struct vp_watches *watches, struct vp_screen *screen, struct vp_sets *sets)
+{
+    while (watches->woken.count)
+        watches->all.at[watches->woken.at[--watches->woken.count]].woken = false;
+    if (!watches->all.count)
+        return;
+    struct pass pass = {watches, screen, sets, NULL, 0, 0};
+    screen_journal(&pass);
+    if (!watches->rechecks.count)
+        return;
+    vp_network_flip(screen->network);
+    screen_journal(&pass);
+    vp_network_flip(screen->network);
+    while (watches->rechecks.count)
+        watches->all.at[watches->rechecks.at[--watches->rechecks.count]].recheck = false;
+}

@@ -1,0 +1,177 @@
+"""The ledger of an invariant about packets: a violation is a set of (key, header) pairs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from veriproxy._native import Set
+from veriproxy.model.packets import PacketSet
+from veriproxy.model.topology import Port
+from veriproxy.model.valid import EVERYTHING, NOTHING
+from veriproxy.verify.check import Check
+from veriproxy.verify.culprit import Suspects
+from veriproxy.verify.inspection import Inspection, Selector, Sighting, Witness
+from veriproxy.verify.ledger import Case, Ledger, Result
+from veriproxy.verify.network import Network
+from veriproxy.verify.pairs import Pairs
+from veriproxy.verify.path import Key
+from veriproxy.verify.policy import Response
+from veriproxy.verify.survey import Survey
+from veriproxy.verify.verdict import Finding
+
+
+@dataclass(slots=True)
+class _Standing:
+    finding: Finding  # as first reported
+    key: Key  # of its example
+    pairs: Pairs
+    headers: Set
+
+
+class PacketLedger(Ledger):
+    def __init__(self, check: Check) -> None:
+        super().__init__(check)
+        self.pairs = (Pairs(), Pairs())  # uncertain, certain
+        self._standing: list[_Standing] = []
+
+    def changed_from(self, earlier: Network, ids: Iterator[int]) -> list[Finding]:
+        """What a transient invariant says of the difference from another network."""
+        case = Case(EVERYTHING, Suspects(tuple), ids, force=True)
+        try:
+            inspection = Inspection(
+                self.check,
+                Survey(self.check.network, self.check.view, earlier=earlier),
+                EVERYTHING,
+                self._new_part,
+            )
+        except (Exception, SystemExit) as error:
+            return self._failed(case, error).findings
+        return [self._report(case, sighting, False) for sighting in inspection.sightings.values()]
+
+    def _examine(self, case: Case) -> Result | None:
+        check, network = self.check, self.check.network
+        select: Selector = self._new_part
+        lags = (self.stale and self.stale & case.region) or (check.settles and network.engine.pending)
+        if lags and case.open and not check.filter.transient:
+            select = self._against_before(case.region)
+        survey = Survey(network, check.view, case.suspects.read, network if case.open else None)
+        inspection = Inspection(check, survey, case.region, select, case.suspects)
+        if not (self._standing or inspection.sightings or any(inspection.found)):
+            return None
+        reports = []
+        for sighting in inspection.sightings.values():
+            stops = self._stops(sighting) and not case.force
+            # An uncertainty is reported once for its cause, however many packets come to share it.
+            if stops or sighting.certain or not self._sharing(sighting):
+                reports.append((sighting, self._report(case, sighting, stops)))
+        return Result(partial(self._record, inspection, reports), [finding for _, finding in reports])
+
+    def _new_part(self, key: Key, headers: Set, certain: bool) -> Set:
+        return headers - self.pairs[certain].at(key)
+
+    def _against_before(self, region: Set) -> Selector:
+        """Where the ledger is out of date, the model before the change is the measure."""
+        network = self.check.network
+        try:
+            with network.undone():
+                before = Inspection(
+                    self.check, Survey(network, self.check.view), region, lambda *_: NOTHING
+                ).found
+        except (Exception, SystemExit):
+            return self._new_part  # this change may be the repair
+        return lambda key, headers, certain: headers - before[certain].at(key)
+
+    def _stops(self, sighting: Sighting) -> bool:
+        policy = self.check.policy
+        if policy.action == Response.ALARM or sighting.certain:
+            return policy.action != Response.ALARM
+        # A pair that was certain and now isn't has got no worse.
+        return policy.block_uncertain and any(self._new_part(*pair, True) for pair in sighting.pairs.items())
+
+    def _report(self, case: Case, sighting: Sighting, stops: bool) -> Finding:
+        finding = self._finding(
+            case, sighting.message, sighting.certain, stops, case.suspects.culprit(sighting.witness)
+        )
+        return _described(finding, sighting.pairs, sighting.witness)
+
+    def _sharing(self, sighting: Sighting) -> _Standing | None:
+        alike = (one for one in self._standing if one.finding.message == sighting.message)
+        return next((one for one in alike if not one.finding.certain), None)
+
+    def _record(self, inspection: Inspection, reports: list[tuple[Sighting, Finding]]) -> list[Finding]:
+        region, found = inspection.region, inspection.found
+        if self.check.filter.transient:  # only what is undecided stands
+            reports = [
+                (one, finding)
+                for one, finding in reports
+                if not one.certain and one.message.startswith("undecided")
+            ]
+            found = (found[False], Pairs())
+        for sighting in inspection.sightings.values():
+            if not sighting.certain and (standing := self._sharing(sighting)):
+                standing.pairs.merge(sighting.pairs)
+                standing.headers |= sighting.pairs.headers()
+        for standing in self._standing:
+            if standing.headers & region:
+                standing.pairs = standing.pairs.confirmed(region, found[standing.finding.certain])
+                standing.headers = standing.pairs.headers()
+        resolved = [standing.finding for standing in self._standing if not standing.pairs]
+        self._standing = [standing for standing in self._standing if standing.pairs]
+        self._standing += [
+            _Standing(finding, one.witness.key, one.pairs, one.pairs.headers()) for one, finding in reports
+        ]
+        self.pairs = (
+            self.pairs[False].replaced(region, found[False]),
+            self.pairs[True].replaced(region, found[True]),
+        )
+        self._publish()
+        return resolved
+
+    def _headers(self) -> Set:
+        return self.pairs[False].headers() | self.pairs[True].headers()
+
+    def _findings(self, baseline: Ledger | None) -> Iterator[Finding]:
+        for standing in self._standing:
+            pairs = Pairs()
+            for key, headers in standing.pairs.items():
+                if isinstance(baseline, PacketLedger):
+                    headers = baseline._new_part(
+                        key, baseline._new_part(key, headers, True), standing.finding.certain
+                    )
+                pairs.add(key, headers)
+            if pairs:
+                yield self._current(
+                    standing.finding, standing.key if standing.key in pairs else next(iter(pairs)), pairs
+                )
+
+    def _current(self, finding: Finding, key: Key, pairs: Pairs) -> Finding:
+        """A standing finding, with the example and the path that it has now."""
+
+        def select(found_key: Key, headers: Set, certain: bool) -> Set:
+            return headers & pairs[key] if found_key == key and certain == finding.certain else NOTHING
+
+        region = pairs[key] & Set(self.check.example(pairs[key]).cube)
+        try:
+            sightings = Inspection(
+                self.check, Survey(self.check.network, self.check.view), region, select
+            ).sightings
+        except (Exception, SystemExit):
+            return finding
+        sighting = sightings.get((finding.message, finding.certain)) or next(iter(sightings.values()), None)
+        if sighting is None:  # a repair is waiting to settle
+            return finding
+        return _described(replace(finding, message=sighting.message), pairs, sighting.witness)
+
+
+def _described(finding: Finding, pairs: Pairs, witness: Witness) -> Finding:
+    """A finding with these pairs. A loop's packets are given as they are at its first hop."""
+    entries = tuple(sorted(key for key in pairs if isinstance(key, Port)))
+    packets = PacketSet._of_valid(pairs.headers() if entries else pairs[witness.key])
+    return replace(
+        finding,
+        packets=packets,
+        example=witness.example,
+        path=witness.path,
+        entries=entries,
+        back_at=witness.back_at,
+    )

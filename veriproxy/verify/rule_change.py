@@ -1,0 +1,51 @@
+"""A change to one rule, as invariants about rules see it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import overload
+
+from veriproxy.model.rule import Rule
+
+
+@dataclass(frozen=True, slots=True)
+class RuleChange:
+    """One rule comes, goes or is replaced. A FlowMod may do that to many."""
+
+    switch: str
+    rule: Rule
+    removed: bool
+    replaced: Rule | None  # the rule that had its place
+    controller: str | None  # the one that sent it, as the configuration spells it; None where unknown
+    _find: Callable[[str, Rule], list[Rule]] = field(repr=False, compare=False)
+
+    def overlapping(self, rule: Rule) -> Sequence[Rule]:
+        """The other rules of a rule's table that overlap it after the change, by falling priority."""
+        return _Lazy(lambda: self._find(self.switch, rule))
+
+
+class _Lazy(Sequence[Rule]):
+    """A default route overlaps every rule, so they are fetched only if they are looked at."""
+
+    def __init__(self, fetch: Callable[[], list[Rule]]) -> None:
+        self._fetch = fetch
+
+    @cached_property
+    def _rules(self) -> list[Rule]:
+        return self._fetch()
+
+    @overload
+    def __getitem__(self, index: int) -> Rule: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Rule]: ...
+    def __getitem__(self, index: int | slice) -> Rule | Sequence[Rule]:
+        return self._rules[index]
+
+    def __iter__(self) -> Iterator[Rule]:
+        return iter(self._rules)
+
+    def __len__(self) -> int:
+        return len(self._rules)
+
+    def __repr__(self) -> str:
+        return repr(self._rules)
