@@ -32,7 +32,8 @@ static uint32_t heap_pop(struct vp_walk *walk)
     return top;
 }
 
-void vp_queue_run(const struct vp_run *run)
+/* `unfinished`: the packets may have been taken from the queue in this very state, and are being put back. */
+static void enqueue(const struct vp_run *run, bool unfinished)
 {
     struct vp_walk *walk = run->walk;
     if (run->packets == VP_EMPTY)
@@ -45,7 +46,7 @@ void vp_queue_run(const struct vp_run *run)
     struct vp_state_note *note = vp_string_note(&walk->states, id);
     if (note->pipeline != walk->pipelines)
         *note = (struct vp_state_note){.pipeline = walk->pipelines, .fewest = UINT32_MAX};
-    vp_set fresh = vp_set_minus(walk->sets, run->packets, note->seen);
+    vp_set fresh = unfinished ? run->packets : vp_set_minus(walk->sets, run->packets, note->seen);
     note->fewest = run->fewest < note->fewest ? run->fewest : note->fewest;
     note->most = run->most > note->most ? run->most : note->most;
     if (fresh == VP_EMPTY)
@@ -54,6 +55,11 @@ void vp_queue_run(const struct vp_run *run)
         heap_push(walk, id);
     note->seen = vp_set_or(walk->sets, note->seen, fresh);
     note->waiting = vp_set_or(walk->sets, note->waiting, fresh);
+}
+
+void vp_queue_run(const struct vp_run *run)
+{
+    enqueue(run, false);
 }
 
 bool vp_next_run(struct vp_run *run)
@@ -94,7 +100,7 @@ bool vp_when(struct vp_run *run, vp_set condition)
         return false;
     }
     struct vp_run other = again(run, vp_set_minus(sets, run->packets, inside));
-    vp_queue_run(&other);
+    enqueue(&other, true);
     run->packets = inside;
     return true;
 }

@@ -60,7 +60,8 @@ def _headers_on_cycle(
     if start is None or node not in steps.reached([start], certain):
         return PacketSet.empty()._set
     written = steps.header_at(node, _NOTHING_KNOWN)
-    return packets._set & _native.Set(Match(written.value, written.mask & _REPEATING).cube)
+    second_tag = FIELDS["vlan_tci1"].bits if steps.network.topology.vlan_limit > 1 else 0  # a switch sees it
+    return packets._set & _native.Set(Match(written.value, written.mask & (_REPEATING | second_tag)).cube)
 
 
 def _way_round(links: dict[int, list[Step]], first: Step) -> list[Step]:
