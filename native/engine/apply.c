@@ -254,7 +254,7 @@ static enum vp_status splice_group(struct vp_network *network, const struct vp_c
         return VP_OK;
     }
     if (inserts)
-        cut.first = cut.end = change->port == VP_BUCKET_LAST ? old.end : cut.first;
+        cut.first = cut.end = change->port == VP_BUCKET_FIRST ? old.first : cut.end;
     size_t before = (size_t)(cut.first - old.first), after = (size_t)(old.end - cut.end);
     size_t added = inserts ? change->action_count : 0;
     struct vp_action *buckets = malloc((before + added + after + 1) * sizeof *buckets);

@@ -41,11 +41,21 @@ void vp_give_up(struct vp_run *run, enum vp_cause cause)
     run->state.flags = VP_ENDED;
 }
 
+void vp_discard_copies(struct vp_run *run)
+{
+    const struct vp_place *place = vp_place(run->walk, run->state.node);
+    const struct vp_port *port = place->crossed ? vp_find_port(run->device, place->port) : NULL;
+    for (uint32_t i = 0; port && i < port->sources.count; i++)
+        if (port->sources.at[i].kind == VP_LINK_PATCH)
+            return;
+    run->state.copies = 0;
+}
+
 void vp_abort(struct vp_run *run, enum vp_end end, enum vp_cause cause)
 {
     if (run->state.flags & VP_ENDED)
         return;
-    run->state.copies = 0;
+    vp_discard_copies(run);
     vp_end_copy(run, end, cause);
     run->state.flags = VP_ENDED;
 }

@@ -31,6 +31,17 @@ void vp_push_frame(struct vp_run *run, enum vp_frame_kind kind)
     state->actions = (struct vp_actions){NULL, NULL};
 }
 
+bool vp_in_bucket(const struct vp_run *run)
+{
+    for (uint32_t id = run->state.frames; id;) {
+        const struct frame *frame = vp_string_bytes(&run->walk->frames, id);
+        if (frame->kind == VP_FRAME_BUCKETS)
+            return true;
+        id = frame->previous;
+    }
+    return false;
+}
+
 static bool may_go_deeper(struct vp_run *run)
 {
     if (run->state.depth >= MAX_DEPTH)
@@ -290,6 +301,9 @@ static void look_up(const struct vp_run *run, uint32_t *branches)
     struct vp_header header = run->header;
     if (run->state.lookup_port != VP_PORT_IN_PORT)
         vp_write_constant(walk, &header, VP_AT_IN_PORT, 32, run->state.lookup_port);
+    /* A switch matches a fragment's ports as zero. In a set of packets, those are the ports that a fragment has. */
+    if (walk->concrete && vp_read_bit(walk, &header, VP_AT_NW_FRAG + 1) == VP_ONE)
+        vp_write_constant(walk, &header, VP_AT_TP_SRC, 32, 0);
     uint32_t table = vp_table_id(vp_place(walk, run->state.node)->switch_id, run->state.table);
     struct vp_span choices = vp_look_up(walk, table, &header);
     for (uint32_t i = 0; i < choices.count; i++) {

@@ -47,6 +47,7 @@ enum vp_frame_kind {
 
 /* Saves the rest of the current list, with the header as it is now, and leaves the list empty. */
 void vp_push_frame(struct vp_run *run, enum vp_frame_kind kind);
+bool vp_in_bucket(const struct vp_run *run);
 /* Queues a run, to go on from where it is. */
 void vp_queue_run(const struct vp_run *run);
 static inline void vp_doubt(struct vp_run *run, enum vp_cause cause)
@@ -66,7 +67,9 @@ bool vp_decide_bit(struct vp_run *run, unsigned at);
 void vp_end_copy(struct vp_run *run, enum vp_end end, enum vp_cause cause);
 /* Ends the run with an unknown fate, keeping the copies so far. */
 void vp_give_up(struct vp_run *run, enum vp_cause cause);
-/* Ends the run as a switch does on an error: all that it has sent is discarded. */
+/* Takes back what the run has sent, as a switch does on an error, unless the packet came through a patch port. */
+void vp_discard_copies(struct vp_run *run);
+/* Does that, and ends the run. */
 void vp_abort(struct vp_run *run, enum vp_end end, enum vp_cause cause);
 
 void vp_read_field(const struct vp_run *run, unsigned field, struct vp_subfield part, vp_symbol *bits);

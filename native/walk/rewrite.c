@@ -152,6 +152,22 @@ static void push_first_label(struct vp_run *run)
         vp_move(walk, header, VP_AT_MPLS_TTL, VP_AT_NW_TTL, 8);
 }
 
+/* A label too many is an error that ends the bucket, if there is one, or else the whole pipeline. */
+static void overflow_labels(struct vp_run *run)
+{
+    bool in_bucket = vp_in_bucket(run);
+    if (!run->walk->concrete) {
+        if (!in_bucket && !(run->header.flags & VP_DOOMED))
+            vp_discard_copies(run);
+        run->header.flags |= VP_DOOMED;
+    } else if (in_bucket) {
+        vp_end_copy(run, VP_END_LOST, VP_CAUSE_LABELS);
+        run->state.flags |= VP_EXITED;
+    } else {
+        vp_abort(run, VP_END_LOST, VP_CAUSE_LABELS);
+    }
+}
+
 static void push_label(struct vp_run *run, const struct vp_action *action)
 {
     struct vp_walk *walk = run->walk;
@@ -159,9 +175,8 @@ static void push_label(struct vp_run *run, const struct vp_action *action)
         push_first_label(run);
     } else {
         bool full = !vp_decide_bit(run, label_at(0) + LABEL_BOS) && !vp_decide_bit(run, label_at(1) + LABEL_BOS);
-        if (full && walk->concrete)
-            vp_abort(run, VP_END_LOST, VP_CAUSE_LABELS);
-        run->header.flags |= full ? VP_DOOMED : 0;
+        if (full)
+            overflow_labels(run);
         for (unsigned label = LABELS - 1; label; label--)
             vp_move(walk, &run->header, label_at(label), label_at(label - 1), 32);
         vp_write_constant(walk, &run->header, VP_AT_MPLS_BOS, 1, 0);
