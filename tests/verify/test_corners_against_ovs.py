@@ -68,7 +68,7 @@ CASES = {
     "a bucket is inserted after the one that is named": (
         TCP,
         "group_id=1,type=ff,bucket=bucket_id:5,watch_port:2,output:2",
-        "insert_bucket group_id=1,type=ff,command_bucket_id=5,bucket=bucket_id:6,watch_port:3,output:3",
+        "insert_bucket group_id=1,command_bucket_id=5,bucket=bucket_id:6,output:3",
         "actions=group:1",
     ),
     "a popped label shows the packet under it": (
