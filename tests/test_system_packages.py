@@ -16,7 +16,7 @@ class Machine:
         (root / "etc/default").mkdir(parents=True)
         for program in ("env", "tee", "cp"):
             (root / program).symlink_to(shutil.which(program))
-        for program in ("gcc", "python3", "ovs-vswitchd", "ip", "ping", "ethtool", "git", "dot"):
+        for program in ("gcc", "python3", "ovs-vswitchd", "ip", "ping", "ethtool", "git", "dot", "bgpdump"):
             self.add(program, "true")
         self.add("id", "echo 0")
 

@@ -24,57 +24,76 @@ _PATH = click.Path(path_type=Path)
 @click.option(
     "--stop-after", metavar="N", type=click.IntRange(min=0), help="Replay only the first N updates."
 )
+@click.option("--topology", metavar="FILE", type=_PATH, help="For MRT: a Rocketfuel or GraphML map.")
+@click.option(
+    "--rib",
+    "ribs",
+    metavar="FILE",
+    type=_PATH,
+    multiple=True,
+    help="For MRT: the starting table. Repeatable.",
+)
+@click.option(
+    "--prefixes", metavar="N", type=click.IntRange(min=0), help="Take a sample of N prefixes from --rib."
+)
+@click.option(
+    "--seed", metavar="N", type=int, help="For MRT: picks the peers' routers and the sample. Default: 0."
+)
 @click.option("--save", metavar="SNAPSHOT", type=_PATH, help="Save the final state in this new folder.")
+@click.option(
+    "--plot", metavar="FILE", type=_PATH, help="Draw latencies and affected classes: .png, .svg or .pdf."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(
     path: Path,
     config_path: Path | None,
     invariants: tuple[str, ...],
     stop_after: int | None,
+    topology: Path | None,
+    ribs: tuple[Path, ...],
+    prefixes: int | None,
+    seed: int | None,
     save: Path | None,
+    plot: Path | None,
     as_json: bool,
 ) -> None:
     """Verify a recorded trace one change at a time, and measure it.
 
-    TRACE is a file with a change on each line, or a folder in APKeep's format. The exit status is about the
-    violations that stand at the end.
+    TRACE is a file with a change on each line, a folder in APKeep's format, or BGP updates in MRT with
+    --topology. The exit status is about the violations that stand at the end.
     """
-    from veriproxy.cli import _offline
+    from veriproxy.cli import _offline, _replay_report
     from veriproxy.formats.save import check_destination
+    from veriproxy.replay.bgp import BgpSetup
+    from veriproxy.replay.plot import check_plot, draw
+    from veriproxy.replay.progress import progress_bar
     from veriproxy.replay.run import peak_rss_mb, replay, start_verifier
     from veriproxy.replay.source import choose_policies, open_trace
     from veriproxy.replay.state import save_state
 
+    if topology is None and (ribs or seed is not None):
+        raise click.UsageError("--rib and --seed are for MRT, which needs --topology too.")
+    if prefixes is not None and not ribs:
+        raise click.UsageError("--prefixes limits the starting table, so it needs --rib.")
     if save is not None:
         check_destination(save)
-    trace, config = open_trace(path, config_path)
-    config = choose_policies(config, invariants)
-    verifier = start_verifier(trace, config)
-    _offline.warn_if_unlinked(config.topology)
-    result = replay(trace, verifier, stop_after)
-    memory = peak_rss_mb()
+    if plot is not None:
+        check_plot(plot)
+    bgp = None if topology is None else BgpSetup(topology, ribs, seed or 0, prefixes)
+    with progress_bar() as meter:
+        trace, config = open_trace(path, config_path, bgp, meter)
+        config = choose_policies(config, invariants)
+        verifier = start_verifier(trace, config, meter)
+        _offline.warn_if_unlinked(config.topology)
+        rules = verifier.rule_count
+        result = replay(trace, verifier, stop_after, meter=meter, count_classes=plot is not None)
+    report = _replay_report.Report(trace, result, rules, peak_rss_mb())
+    if as_json:
+        click.echo(json.dumps(report.json()))
+    else:
+        report.echo()
     if save is not None:
         save_state(verifier, config, trace.names, save)
-
-    if as_json:
-        times = {key: round(getattr(result, key), 3) for key in ("mean_us", "p50_us", "p99_us", "max_us")}
-        report = {
-            "updates": result.updates,
-            **times,
-            "peak_rss_mb": round(memory, 1),
-            "blocked": result.blocked,
-            "violations": _offline.findings_json(result.violations, trace.names),
-        }
-        click.echo(json.dumps(report))
-    else:
-        _offline.echo_findings(result.first_blocked, trace.names, blocked=True)
-        _offline.echo_resolved(result.first_resolved, result.resolved)
-        _offline.echo_findings(result.violations, trace.names)
-        click.echo(
-            f"{_offline.counted(result.updates, 'update')}, {result.blocked:,} blocked; "
-            f"{_offline.counted(result.resolved, 'violation')} resolved on the way\n"
-            f"microseconds an update: mean {result.mean_us:.2f}, median {result.p50_us:.2f}, "
-            f"99th percentile {result.p99_us:.2f}, most {result.max_us:,.0f}; peak memory {memory:.0f} MB\n"
-            f"at the end: {_offline.summary(result.violations)}"
-        )
+    if plot is not None:
+        draw(result, path.resolve().name, report.noun, plot)
     raise SystemExit(_offline.status(result.violations))

@@ -3,20 +3,25 @@
 import re
 import resource
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter_ns
 
+from veriproxy.formats.batch import Batch, transactions
 from veriproxy.formats.config import Config
 from veriproxy.formats.network import miss_changes
+from veriproxy.model.records import pack
+from veriproxy.replay.bgp import BgpTrace
+from veriproxy.replay.progress import Meter, silent
 from veriproxy.replay.source import Trace
 from veriproxy.verify.verdict import Finding, Verdict
 from veriproxy.verify.verifier import Verifier
 
 BATCH = 4096  # updates; bounds the memory that records take
 KEPT = 20  # how many blocked changes, and how many violations that ended, a result holds
+SAMPLE = 500  # the most updates whose affected classes a result holds
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +32,10 @@ class Result:
     mean_us: float
     p50_us: float
     p99_us: float
+    p9999_us: float
     max_us: float
+    latencies: tuple[tuple[int, int], ...]  # a histogram: the upper bound in nanoseconds, and the count
+    classes: tuple[int, ...]  # how many each sampled update affected
     violations: tuple[Finding, ...]  # standing at the end
     blocked: int
     resolved: int
@@ -49,23 +57,77 @@ class _Tally:
         self.first_resolved += verdict.resolved[: KEPT - len(self.first_resolved)]
 
 
-def start_verifier(trace: Trace, config: Config) -> Verifier:
+class _Sample:
+    """Counts the classes that evenly spaced updates affect. It thins out as the trace turns out longer."""
+
+    def __init__(self, verifier: Verifier, expected: int) -> None:
+        self.counts: list[int] = []
+        self._verifier = verifier
+        self._stride = expected // SAMPLE + 1
+        self._position = 0
+
+    def split(self, records: bytes) -> Iterator[bytes]:
+        """The records in runs. Each must be applied before the next is asked for, whose first is counted."""
+        run: list[bytes] = []
+        for update in transactions(records):
+            if self._position % self._stride == 0:
+                yield b"".join(run)
+                run = []
+                self.counts.append(self._verifier._affected_class_count(update))
+                if len(self.counts) > SAMPLE:
+                    self.counts, self._stride = self.counts[::2], self._stride * 2
+            run.append(update)
+            self._position += 1
+        yield b"".join(run)
+
+
+def start_verifier(trace: Trace, config: Config, meter: Meter = silent) -> Verifier:
     """A Verifier that holds the network as it is before the trace's first update."""
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
-    verifier.load([*trace.start(), *miss_changes(config, config.topology.switches)])
+
+    def records() -> Iterator[bytes]:
+        changes = (*trace.start(), *miss_changes(config, config.topology.switches))
+        yield b"".join(pack(change, verifier._switch_id) for change in changes)
+        for batch in trace.table(verifier._switch_id) if isinstance(trace, BgpTrace) else ():
+            yield batch.records
+            meter("Loading the table", batch.progress)
+        meter("Checking the table", 0)
+
+    verifier._load_records(records())
     return verifier
 
 
-def replay(trace: Trace, verifier: Verifier, stop_after: int | None = None) -> Result:
-    """Judges each update as a transaction of its own. The clock stops only while records are made."""
-    tally = _Tally()
-    elapsed = count = 0
-    for batch in trace.batches(verifier._switch_id, sys.maxsize if stop_after is None else stop_after, BATCH):
+def metered_batches(
+    trace: Trace, switch_id: Callable[[str], int], stop_after: int | None, meter: Meter
+) -> Iterator[Batch]:
+    """The meter moves when the caller comes back for another batch."""
+    limit, count = sys.maxsize if stop_after is None else stop_after, 0
+    meter("Replaying", 0)
+    for batch in trace.batches(switch_id, limit, BATCH):
+        yield batch
         count += batch.updates
-        start = perf_counter_ns()
-        for verdict in verifier._apply_records(batch.records):
-            tally.add(verdict)
-        elapsed += perf_counter_ns() - start
+        meter("Replaying", max(batch.progress, count / limit))
+
+
+def replay(
+    trace: Trace,
+    verifier: Verifier,
+    stop_after: int | None = None,
+    *,
+    meter: Meter = silent,
+    count_classes: bool = False,
+) -> Result:
+    """Judges each update as a transaction of its own. Only that and the final settling are timed."""
+    tally = _Tally()
+    sample = _Sample(verifier, min(len(trace), stop_after or len(trace)))
+    elapsed = count = 0
+    for batch in metered_batches(trace, verifier._switch_id, stop_after, meter):
+        count += batch.updates
+        for records in sample.split(batch.records) if count_classes else (batch.records,):
+            start = perf_counter_ns()
+            for verdict in verifier._apply_records(records):
+                tally.add(verdict)
+            elapsed += perf_counter_ns() - start
     start = perf_counter_ns()
     tally.add(verifier.settle())
     elapsed += perf_counter_ns() - start
@@ -76,7 +138,10 @@ def replay(trace: Trace, verifier: Verifier, stop_after: int | None = None) -> R
         mean_us=elapsed / count / 1000 if count else 0.0,
         p50_us=percentile(latencies, 50) / 1000,
         p99_us=percentile(latencies, 99) / 1000,
+        p9999_us=percentile(latencies, 99.99) / 1000,
         max_us=percentile(latencies, 100) / 1000,
+        latencies=tuple(latencies),
+        classes=tuple(sample.counts),
         violations=verifier.violations,
         blocked=tally.blocked,
         resolved=tally.resolved,
@@ -85,7 +150,7 @@ def replay(trace: Trace, verifier: Verifier, stop_after: int | None = None) -> R
     )
 
 
-def percentile(histogram: Sequence[tuple[int, int]], percent: int) -> int:
+def percentile(histogram: Sequence[tuple[int, int]], percent: float) -> int:
     """The lowest bound that at least `percent` of the samples are within, from (upper bound, count) pairs."""
     total, seen = sum(count for _, count in histogram), 0
     for bound, count in histogram:
