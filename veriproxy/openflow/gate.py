@@ -16,6 +16,7 @@ from veriproxy.openflow.mirror import Mirror
 from veriproxy.openflow.network import Network
 from veriproxy.openflow.window import SearchTooLong, find_refusals
 from veriproxy.verify.verdict import Verdict
+from veriproxy.verify.verifier import Verifier
 
 QUIET_GAP = 0.1  # seconds without a message that end a window
 LONGEST_WINDOW = 1.0  # seconds
@@ -171,7 +172,7 @@ class Gate:
             self._mirror.changed()
             self._mirror.doubt(f"it was sent a change that can't be decoded: {error}")
             return
-        if any(map(self._deletes_everything, message.changes)):
+        if any(deletes_everything(self._verifier, change) for change in message.changes):
             self.end_window()
             self._conclude(message, self._apply(message.changes, force=True))
         elif self._window:
@@ -181,20 +182,6 @@ class Gate:
             self._join(self._window, message)
         else:
             self._conclude(message, verdict)
-
-    def _deletes_everything(self, change: Change) -> bool:
-        if isinstance(change, GroupMod):
-            return change.command is Command.GROUP_DELETE and change.group.id == ALL_GROUPS
-        if not isinstance(change, FlowMod) or change.command is not Command.DELETE:
-            return False
-        filters = (change.rule.match, change.cookie_mask, change.out_port, change.out_group)
-        if filters != (Match(), 0, ReservedPort.ANY, ANY_GROUP):
-            return False
-        table = change.rule.table
-        # A controller that uses one table wipes the switch by naming that one.
-        return table == ALL_TABLES or (
-            table == 0 and all(rule.table == 0 for rule in self._verifier.rules(change.switch))
-        )
 
     def _apply(self, changes: Sequence[Change], *, force: bool = False) -> Verdict:
         return self._verifier.apply(*changes, force=force) if changes else Verdict()
@@ -244,3 +231,19 @@ class Gate:
 
 def _deletes(change: Change) -> bool:
     return isinstance(change, FlowMod | GroupMod) and change.command in _DELETES
+
+
+def deletes_everything(verifier: Verifier, change: Change) -> bool:
+    """Such a change is never blocked."""
+    if isinstance(change, GroupMod):
+        return change.command is Command.GROUP_DELETE and change.group.id == ALL_GROUPS
+    if not isinstance(change, FlowMod) or change.command is not Command.DELETE:
+        return False
+    filters = (change.rule.match, change.cookie_mask, change.out_port, change.out_group)
+    if filters != (Match(), 0, ReservedPort.ANY, ANY_GROUP):
+        return False
+    table = change.rule.table
+    # A controller that uses one table wipes the switch by naming that one.
+    return table == ALL_TABLES or (
+        table == 0 and all(rule.table == 0 for rule in verifier.rules(change.switch))
+    )

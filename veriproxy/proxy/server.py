@@ -75,7 +75,7 @@ class Proxy:
         for server in self._servers:
             for channel in self._config.channels:
                 await _refuse_own_address(channel.controller, server)
-        for text in _gaps(self._config.topology):
+        for text in gaps(self._config.topology):
             self._journal.note(text)
         self._journal.verdict(verdict)
         for channel, server in zip(self._config.channels, self._servers, strict=True):
@@ -178,7 +178,7 @@ def _cause(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno else str(error) or "no answer"
 
 
-def _gaps(topology: Topology) -> Iterator[str]:
+def gaps(topology: Topology) -> Iterator[str]:
     """What the configuration leaves out, without which a quiet proxy would be mistaken for a safe network."""
     linked = {port.switch for link in topology.links for port in (link.source, link.target)}
     if not linked and len(topology.switches) != 1:
