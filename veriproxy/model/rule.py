@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
 
 from veriproxy.errors import InputError
-from veriproxy.model.actions import Action, GotoTable, format_actions, parse_actions
+from veriproxy.model.actions import Action, Conjunction, GotoTable, format_actions, parse_actions
 from veriproxy.model.actions.kinds import DEFAULT_PRIORITY
 from veriproxy.model.actions.parser import parse_action_set
 from veriproxy.model.match import Match
@@ -91,6 +91,11 @@ class Rule:
         """The priority and the match, which tell a rule from the others in its table."""
         priority = "" if self.priority == DEFAULT_PRIORITY else f"priority={self.priority}"
         return ",".join(filter(None, (priority, str(self.match))))
+
+    @property
+    def is_clause(self) -> bool:
+        """Whether it is a clause of a conjunctive match, and so handles no packet itself."""
+        return any(isinstance(action, Conjunction) for action in self.actions)
 
     def __str__(self) -> str:
         """As dump-flows --no-stats prints it."""
