@@ -52,8 +52,7 @@ sanitize: dev build/sanitize/.built
 	$(BIN)/pytest -o pythonpath="$(SANITIZED) ." -p tests.sanitized --capture=sys $(SANITIZED_TESTS)
 
 bench: dev
-	$(BIN)/python bench/replay.py
-	$(BIN)/python bench/check.py
+	@$(BIN)/python -m bench $(if $(PEER),--peer "$$PEER") $(BENCH)
 
 clean:
 	rm -rf .venv .venv-faucet build dist *.egg-info veriproxy/*.so .*_cache .hypothesis
