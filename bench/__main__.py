@@ -18,14 +18,22 @@ from typing import TextIO
 
 import click
 
-from bench import dumps, fat_tree, networks
+from bench import dumps, fat_tree, filters, monitors, networks, route_views, small
 from bench.common import BenchError, Settings
 from bench.results import Table, format_table, format_targets
 from veriproxy import InputError
 
 EXPERIMENTS: dict[str, Callable[[Settings], Table]] = {
     "networks": networks.networks,
+    "route-views": route_views.route_views,
+    "link-failures": route_views.link_failures,
+    "growth": route_views.growth,
+    "filters": filters.filters,
+    "field-order": filters.field_order,
+    "conflicts": filters.conflicts,
+    "k-monitor": monitors.k_monitor,
     "fat-tree": fat_tree.fat_tree,
+    "small": small.small,
     "dumps": dumps.dumps,
 }
 _LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:14} {run.__doc__}" for name, run in EXPERIMENTS.items())
