@@ -13,7 +13,8 @@ setup(
             sources=sorted(glob("native/*/*.c")),
             depends=sorted(glob("native/*/*.h") + glob("native/*/*.def")),
             include_dirs=["native"],
-            extra_compile_args=["-std=c11", "-fvisibility=hidden"],
+            extra_compile_args=["-std=c11", "-fvisibility=hidden", "-pthread"],
+            extra_link_args=["-pthread"],
         )
     ],
 )

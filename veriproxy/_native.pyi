@@ -94,8 +94,11 @@ class Engine:
         """The watches that the open transaction concerns."""
     def region(self) -> Set:
         """A superset of the packets, as they are at any port, whose forwarding the transaction changes."""
-    def pieces(self, region: Set, suspicion: int, /) -> list[Set]:
-        """The region in pieces that are quick to walk, less those that the screen clears of `suspicion`."""
+    def pieces(self, region: Set, suspicion: int, /) -> list[tuple[Set, bool, list[tuple[int, int]]]]:
+        """The region in pieces that are quick to walk, less those that the screen clears of `suspicion`.
+
+        Each says whether its packets are all forwarded alike, and may list all ports that its cycles pass.
+        """
     def plain_classes(self, piece: Set, /) -> list[Set]:
         """A piece's equivalence classes, if they need no walk. None then has an unknown fate."""
     def edits(self) -> bytes:

@@ -50,17 +50,27 @@ static bool make_room(struct vp_intern *table)
     return true;
 }
 
+static inline uint32_t find(const struct vp_intern *table, uint32_t hash, const void *bytes, size_t size)
+{
+    uint32_t id = table->buckets ? table->buckets[hash & (table->bucket_count - 1)] : 0;
+    for (; id; id = vp_string(table, id)->next)
+        if (vp_string(table, id)->hash == hash && vp_string(table, id)->size == size &&
+            (!size || !memcmp(vp_string_bytes(table, id), bytes, size)))
+            break;
+    return id;
+}
+
+uint32_t vp_intern_find(const struct vp_intern *table, const void *bytes, size_t size)
+{
+    return find(table, hash_bytes(bytes, size), bytes, size);
+}
+
 uint32_t vp_intern(struct vp_intern *table, const void *bytes, size_t size)
 {
-    uint32_t hash = hash_bytes(bytes, size);
-    for (uint32_t id = table->buckets ? table->buckets[hash & (table->bucket_count - 1)] : 0; id;) {
-        struct vp_string *string = vp_string(table, id);
-        if (string->hash == hash && string->size == size &&
-            (!size || !memcmp(vp_string_bytes(table, id), bytes, size))) {
-            string->references++;
-            return id;
-        }
-        id = string->next;
+    uint32_t hash = hash_bytes(bytes, size), found = find(table, hash, bytes, size);
+    if (found) {
+        vp_string(table, found)->references++;
+        return found;
     }
     struct vp_string *string = make_room(table) ? malloc(sizeof *string + table->note_size + size) : NULL;
     if (!string)

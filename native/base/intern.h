@@ -21,6 +21,8 @@ struct vp_intern {
 
 /* Takes a reference to the string. Returns 0 if memory ran out. */
 uint32_t vp_intern(struct vp_intern *table, const void *bytes, size_t size);
+/* Takes no reference. Returns 0 if the string is not there. */
+uint32_t vp_intern_find(const struct vp_intern *table, const void *bytes, size_t size);
 void vp_intern_release(struct vp_intern *table, uint32_t id);
 void vp_intern_free(struct vp_intern *table);
 

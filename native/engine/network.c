@@ -108,6 +108,25 @@ static void account(const struct vp_network *network, struct vp_switch *device, 
     }
 }
 
+static void account_rule(const struct vp_network *network, struct vp_switch *device, const struct vp_slot *key,
+                         struct vp_rule rule, bool comes)
+{
+    uint32_t step = comes ? 1 : UINT32_MAX, used = 0;
+    for (uint32_t slot = 0; slot < network->trie.width; slot++)
+        used += key[slot].mask != 0;
+    device->wide_rules += used > 1 ? step : 0;
+    device->catch_alls += !used && !(rule.table & 0xff) ? step : 0;
+    if (device->drops == device->rule_count && comes)
+        device->common = rule.actions;
+    if (!vp_string(&network->actions, rule.actions)->size)
+        device->drops += step;
+    else if (rule.actions == device->common)
+        device->alike += step;
+    device->rule_count += step;
+    if (vp_summary_of(network, rule.actions)->traits & ~VP_SENDS)
+        account(network, device, rule.actions, comes);
+}
+
 static void swap_rule(struct vp_network *network, struct vp_switch *device, struct vp_edit *edit)
 {
     struct vp_leaf *leaf = vp_leaf(&network->trie, edit->place);
@@ -123,9 +142,8 @@ static void swap_rule(struct vp_network *network, struct vp_switch *device, stru
     }
     int step = edit->outside ? 1 : -1;
     leaf->count += (uint32_t)step;
-    device->rule_count += (uint32_t)step;
     network->rule_count += (uint64_t)(int64_t)step;
-    account(network, device, edit->rule.actions, edit->outside);
+    account_rule(network, device, leaf->key, edit->rule, edit->outside);
 }
 
 static void swap_group(const struct vp_network *network, struct vp_switch *device, struct vp_edit *edit)

@@ -44,6 +44,8 @@ struct vp_switch {
     vp_ids learners;                   /* the action list of each rule or group that learns */
     uint32_t rule_count, intricate, group_users;
     uint32_t forks; /* rules that send a copy and then go to another table */
+    uint32_t wide_rules, catch_alls; /* rules with a wide key, and rules of table 0 that match everything */
+    uint32_t drops, alike, common;   /* rules with no actions, and rules with the action list `common` */
     uint32_t knowledge;
     uint8_t miss[256];
 };
@@ -141,11 +143,27 @@ static inline bool vp_port_floods(const struct vp_port *port, uint32_t reserved_
     return port->flags & VP_PORT_PRESENT && (reserved_port == VP_PORT_ALL || !(port->flags & VP_PORT_NO_FLOOD));
 }
 
+/* Whether a switch is an ACL: whatever it doesn't drop, it treats with its `common` actions. */
+static inline bool vp_is_filter(const struct vp_switch *device)
+{
+    return device->wide_rules && device->catch_alls && !device->intricate &&
+           device->drops + device->alike == device->rule_count;
+}
+
 /* Whether a TTL can steer a packet, other than by expiring. */
 static inline bool vp_ttl_matters(const struct vp_network *network)
 {
     return network->copies_ttl || vp_bits(network->trie.matched, VP_AT_NW_TTL, VP_WIDTH_NW_TTL) ||
            vp_bits(network->trie.matched, VP_AT_MPLS_TTL, VP_WIDTH_MPLS_TTL);
+}
+
+/* Whether any rule may see a packet otherwise than it entered the network. */
+static inline bool vp_rules_see_rewrites(const struct vp_network *network)
+{
+    for (uint32_t slot = 0; slot < network->trie.width; slot++)
+        if (network->written[network->trie.word_of[slot]] & network->trie.matched[network->trie.word_of[slot]])
+            return true;
+    return network->stacks_tags;
 }
 
 static inline struct vp_actions vp_actions_of(const struct vp_network *network, uint32_t id)

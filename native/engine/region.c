@@ -1,12 +1,9 @@
-/* From changed rules to regions, and from regions to pieces. See region.h. */
+/* From changed rules to regions. See region.h. */
 #include "engine/region.h"
 
-#include <stdlib.h>
 #include <string.h>
 
-#include "engine/screen_packet.h"
-
-enum { LEAVES_PER_PIECE = 128, MANY_EDITS = 1024, MAX_PLAIN_CLASSES = 8 };
+enum { MANY_EDITS = 1024 };
 
 static const uint64_t eth_type_bits = UINT64_C(0xffff) << 48;
 
@@ -161,99 +158,4 @@ vp_set vp_region_of_journal(struct vp_screen *screen, struct vp_sets *sets)
             region = vp_set_or(sets, region, region_of_groups(network, sets, groups_done = edit->switch_id));
     }
     return region;
-}
-
-/* The first open packet bit that at least half of the gathered leaves use, or VP_BITS if there is none. */
-static unsigned bit_to_cut(const struct vp_screen *screen, const struct vp_slot *key)
-{
-    const struct vp_trie *trie = &screen->network->trie;
-    for (uint32_t slot = 0; slot < trie->width; slot++) {
-        uint64_t open = trie->word_of[slot] < VP_TUNNEL_WORD ? trie->matched[trie->word_of[slot]] & ~key[slot].mask : 0;
-        while (open) {
-            unsigned bit = (unsigned)__builtin_clzll(open), users = 0;
-            for (uint32_t i = 0; i < screen->leaves.count; i++)
-                users += vp_leaf(trie, screen->leaves.at[i])->key[slot].mask >> (63 - bit) & 1;
-            if (users >= LEAVES_PER_PIECE / 2)
-                return trie->word_of[slot] * 64u + bit;
-            open &= ~(UINT64_C(1) << (63 - bit));
-        }
-    }
-    return VP_BITS;
-}
-
-bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set region, unsigned wanted,
-                      vp_set_list *pieces)
-{
-    const struct vp_trie *trie = &screen->network->trie;
-    vp_set_list waiting = {0};
-    bool room = VP_APPEND(waiting, region);
-    while (room && waiting.count && !sets->failed) {
-        vp_set piece = waiting.at[--waiting.count];
-        if (piece == VP_EMPTY)
-            continue;
-        struct vp_cube bound;
-        struct vp_slot key[VP_WORDS];
-        vp_set_bound(sets, piece, &bound);
-        vp_trie_key_of_cube(trie, &bound, key);
-        screen->leaves.count = 0;
-        room = vp_trie_gather(trie, key, LEAVES_PER_PIECE, &screen->leaves);
-        unsigned bit = screen->leaves.count == LEAVES_PER_PIECE ? bit_to_cut(screen, key) : VP_BITS;
-        if (bit < VP_BITS) {
-            uint64_t mask = UINT64_C(1) << (63 - bit % 64);
-            vp_set one = vp_set_of_terms(sets, &(struct vp_term){bit / 64, mask, mask}, 1, VP_FULL);
-            room = room && VP_APPEND(waiting, vp_set_and(sets, piece, one)) &&
-                   VP_APPEND(waiting, vp_set_minus(sets, piece, one));
-        } else if (!wanted || vp_screen_region(screen, key, wanted)) {
-            room = room && VP_APPEND(*pieces, piece);
-        }
-    }
-    free(waiting.at);
-    return room;
-}
-
-static bool is_plain(const struct vp_network *network)
-{
-    /* Rewrites of these apply to every packet of a class alike. */
-    struct vp_cube harmless = {{0}, {0}};
-    vp_cube_set(&harmless, VP_AT_ETH_DST, 48, 0, UINT64_MAX);
-    vp_cube_set(&harmless, VP_AT_ETH_SRC, 48, 0, UINT64_MAX);
-    vp_cube_set(&harmless, VP_AT_NW_TTL, 8, 0, UINT64_MAX);
-    for (unsigned word = 0; word < VP_PIPELINE_WORD; word++)
-        if (network->written[word] & (~harmless.mask[word] | network->trie.matched[word]) ||
-            (word >= VP_TUNNEL_WORD && network->trie.matched[word]))
-            return false;
-    bool unusual = network->may_lack_group;
-    for (uint32_t i = 0; i < network->switches.count; i++)
-        unusual |= network->switches.at[i].intricate | network->switches.at[i].knowledge;
-    return !unusual;
-}
-
-bool vp_region_plain_classes(struct vp_screen *screen, struct vp_sets *sets, vp_set piece, vp_set_list *classes)
-{
-    const struct vp_trie *trie = &screen->network->trie;
-    struct vp_cube bound;
-    struct vp_slot key[VP_WORDS], match[VP_WORDS];
-    struct vp_term terms[VP_WORDS];
-    if (!is_plain(screen->network))
-        return false;
-    vp_set_bound(sets, piece, &bound);
-    vp_trie_key_of_cube(trie, &bound, key);
-    screen->leaves.count = 0;
-    if (!vp_trie_gather(trie, key, UINT32_MAX, &screen->leaves) || !VP_APPEND(*classes, piece))
-        return false;
-    for (uint32_t i = 0; i < screen->leaves.count; i++) {
-        vp_packet_words(trie, vp_leaf(trie, screen->leaves.at[i])->key, match);
-        if (vp_key_covers(match, key, trie->width))
-            continue;
-        vp_set cube = vp_set_of_terms(sets, terms, vp_trie_terms(trie, match, terms), VP_FULL);
-        for (uint32_t at = classes->count; at--;) {
-            vp_set whole = classes->at[at], inside = vp_set_and(sets, whole, cube);
-            if (inside == VP_EMPTY || inside == whole)
-                continue;
-            classes->at[at] = inside;
-            if (classes->count == MAX_PLAIN_CLASSES || !VP_APPEND(*classes, vp_set_minus(sets, whole, cube)))
-                return false;
-        }
-    }
-    return true;
 }

@@ -8,8 +8,6 @@
 #include "base/set.h"
 #include "engine/screen.h"
 
-typedef VP_VECTOR(vp_set) vp_set_list;
-
 /* Whether an edit may affect packets anywhere in the header space. */
 bool vp_edit_is_wide(const struct vp_network *network, const struct vp_edit *edit);
 
@@ -22,14 +20,5 @@ vp_set vp_region_of_match(const struct vp_network *network, struct vp_sets *sets
 
 /* Every packet whose forwarding the open transaction may change. */
 vp_set vp_region_of_journal(struct vp_screen *screen, struct vp_sets *sets);
-
-/* Cuts a region into pieces that each overlap few rules, and appends those in which the screen has one of the
- * `wanted` suspicions (all, if that is 0). False if memory ran out. */
-bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set region, unsigned wanted,
-                      vp_set_list *pieces);
-
-/* Cuts a piece into equivalence classes by the rules' matches alone, as VeriFlow does. That needs no walk, but holds
- * only where no rewrite steers a packet and no fate is unknown. False if it doesn't hold, or would give many. */
-bool vp_region_plain_classes(struct vp_screen *screen, struct vp_sets *sets, vp_set piece, vp_set_list *classes);
 
 #endif

@@ -28,7 +28,7 @@ static safety both(safety a, safety b)
 
 static safety give_up(struct vp_screen *screen)
 {
-    screen->found = VP_MAY_CYCLE | VP_MAY_LOSE | VP_MAY_EXIT;
+    screen->found = VP_MAY_CYCLE | VP_MAY_LOSE | VP_MAY_EXIT | VP_UNLISTED;
     return UNSAFE;
 }
 
@@ -37,20 +37,28 @@ static struct vp_switch *switch_at(const struct vp_screen *screen, uint32_t id)
     return &screen->network->switches.at[id];
 }
 
+static bool gather_leaves(struct vp_screen *screen, const struct vp_slot *key, bool wide)
+{
+    const struct vp_trie *trie = &screen->network->trie;
+    return wide ? vp_trie_gather(trie, key, UINT32_MAX, &screen->leaves)
+                : vp_trie_gather_from(trie, false, key, UINT32_MAX, &screen->leaves);
+}
+
 static bool gather(struct vp_screen *screen, struct vp_screen_packet *packet)
 {
     struct vp_slot key[VP_WORDS];
     vp_packet_words(&screen->network->trie, packet->key, key);
     packet->first_leaf = screen->leaves.count;
     packet->stale = packet->pruned = false;
-    bool gathered = vp_trie_gather(&screen->network->trie, key, UINT32_MAX, &screen->leaves);
+    bool gathered = gather_leaves(screen, key, packet->wide);
     packet->leaves = screen->leaves.count - packet->first_leaf;
     return gathered;
 }
 
-/* Appends the rules of a table that some packet of `key` may match. Returns whether none can miss. */
+/* Appends the rules of a table that some packet of `key` may match. Returns whether none can miss.
+ * Packets that a rule above `ceiling` takes are of no interest. */
 static inline bool find_candidates(struct vp_screen *screen, const struct vp_screen_packet *packet,
-                                   const struct vp_slot *key, uint32_t table)
+                                   const struct vp_slot *key, uint32_t table, int ceiling)
 {
     const struct vp_trie *trie = &screen->network->trie;
     if ((screen->budget -= packet->leaves + 4) < 0 || !VP_RESERVE(screen->candidates, packet->leaves))
@@ -61,7 +69,7 @@ static inline bool find_candidates(struct vp_screen *screen, const struct vp_scr
     for (uint32_t i = 0; i < packet->leaves; i++) {
         const struct vp_leaf *leaf = vp_leaf(trie, screen->leaves.at[packet->first_leaf + i]);
         const struct vp_rule *rule = vp_keys_overlap(leaf->key, key, trie->width) ? vp_leaf_best(leaf, table) : NULL;
-        if (!rule || rule->priority < floor)
+        if (!rule || rule->priority < floor || rule->priority > ceiling)
             continue;
         first[count++] = (struct vp_candidate){leaf->key, rule};
         if (vp_key_covers(leaf->key, key, trie->width))
@@ -74,19 +82,11 @@ static inline bool find_candidates(struct vp_screen *screen, const struct vp_scr
     return floor >= 0;
 }
 
-static bool rules_see_rewrites(const struct vp_network *network)
-{
-    for (uint32_t slot = 0; slot < network->trie.width; slot++)
-        if (network->written[network->trie.word_of[slot]] & network->trie.matched[network->trie.word_of[slot]])
-            return true;
-    return network->stacks_tags;
-}
-
 /* Whether a neighbour may send any of these packets to `port`. */
 static bool may_arrive(struct vp_screen *screen, const struct vp_screen_packet *packet, const struct vp_port *port)
 {
     const struct vp_network *network = screen->network;
-    if (port->sources.count && rules_see_rewrites(network))
+    if (port->sources.count && vp_rules_see_rewrites(network))
         return true;
     struct vp_slot key[VP_WORDS];
     vp_packet_words(&network->trie, packet->key, key);
@@ -95,8 +95,8 @@ static bool may_arrive(struct vp_screen *screen, const struct vp_screen_packet *
         struct vp_peer source = port->sources.at[i];
         const struct vp_switch *device = switch_at(screen, source.switch_id);
         uint32_t first = screen->candidates.count;
-        find_candidates(screen, packet, key, vp_table_id(source.switch_id, 0));
-        arrives = device->intricate || device->miss[0] == VP_MISS_CONTINUE;
+        find_candidates(screen, packet, key, vp_table_id(source.switch_id, 0), UINT16_MAX);
+        arrives = device->intricate || device->miss[0] == VP_MISS_CONTINUE || (device->wide_rules && !packet->wide);
         for (uint32_t at = first; at < screen->candidates.count; at++) {
             const struct vp_summary *summary = vp_summary_of(network, screen->candidates.at[at].rule->actions);
             arrives |= summary->only_output ? summary->only_output - 1 == vp_peer_port(network, source)->number
@@ -107,7 +107,16 @@ static bool may_arrive(struct vp_screen *screen, const struct vp_screen_packet *
     return arrives;
 }
 
-static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table);
+static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table, int ceiling);
+
+/* Notes that the visit under way leads to an earlier one, and so to whichever unfinished one that leads to. */
+static void lead_back(struct vp_screen *screen, uint32_t at)
+{
+    const struct vp_visit *visits = screen->visits.at;
+    while (at != UINT32_MAX && visits[at].finished)
+        at = visits[at].low < at ? visits[at].low : UINT32_MAX;
+    screen->low = at < screen->low ? at : screen->low;
+}
 
 static safety arrive(struct vp_screen *screen, const struct vp_screen_packet *sent, struct vp_peer peer)
 {
@@ -133,23 +142,29 @@ static safety arrive(struct vp_screen *screen, const struct vp_screen_packet *se
         const struct vp_visit *visit = &screen->visits.at[at];
         const struct vp_slot *key = screen->visit_keys.at + (size_t)at * width;
         screen->budget--;
-        if (!visit->finished && vp_keys_overlap(key, packet.key, width)) {
-            screen->found |= VP_MAY_CYCLE | VP_MAY_EXIT;
-            return UNSAFE;
-        }
-        if (visit->finished && (pruned || !visit->pruned) && vp_key_covers(key, packet.key, width))
+        if ((pruned || !visit->pruned) && vp_key_covers(key, packet.key, width) &&
+            (visit->finished || vp_key_covers(packet.key, key, width))) {
+            screen->found |= visit->finished ? 0 : VP_MAY_CYCLE;
+            lead_back(screen, at);
             return visit->safe ? SAFE : UNSAFE;
+        }
         finished += visit->finished;
     }
     if (!VP_RESERVE(screen->visit_keys, width + 1) ||
-        !VP_APPEND(screen->visits, (struct vp_visit){port, latest, false, false, pruned}))
+        !VP_APPEND(screen->visits, (struct vp_visit){port, latest, peer.switch_id, UINT32_MAX, .pruned = pruned}))
         return give_up(screen);
     for (uint32_t slot = 0; slot < width; slot++)
         screen->visit_keys.at[screen->visit_keys.count++] = packet.key[slot];
     port->visit = index;
-    safety result = look_up(screen, &packet, 0) == SAFE ? SAFE : UNSAFE;
-    screen->visits.at[index].finished = true;
-    screen->visits.at[index].safe = result == SAFE;
+    uint32_t low = screen->low;
+    screen->low = UINT32_MAX;
+    safety result = look_up(screen, &packet, 0, UINT16_MAX) == SAFE ? SAFE : UNSAFE;
+    struct vp_visit *visit = &screen->visits.at[index];
+    visit->finished = true;
+    visit->safe = result == SAFE;
+    visit->low = screen->low;
+    visit->cyclic = screen->low <= index;
+    screen->low = low < screen->low ? low : screen->low;
     /* Many narrow cubes through one port would make the search above quadratic, so their memory is short. */
     if (finished >= FEW_LEAVES) {
         while (latest != UINT32_MAX && screen->visits.at[latest].finished)
@@ -274,7 +289,7 @@ static safety run(struct vp_screen *screen, struct vp_screen_packet *packet, str
             if (vp_action_next(action) != actions.end)
                 return give_up(screen);
             packet->sent |= outputs > 0;
-            return either(result, look_up(screen, packet, action->arg));
+            return either(result, look_up(screen, packet, action->arg, UINT16_MAX));
         default:
             vp_screen_rewrite(screen->network, packet, action);
         }
@@ -324,14 +339,25 @@ static safety miss(struct vp_screen *screen, const struct vp_screen_packet *pack
     }
 }
 
-static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table)
+static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table, int ceiling)
 {
+    const struct vp_switch *device = switch_at(screen, packet->switch_id);
     uint32_t leaves = screen->leaves.count, first = screen->candidates.count;
     if (!(screen->wanted & ~screen->found))
         return UNSAFE;
-    if (screen->depth == MAX_DEPTH || (packet->stale && !gather(screen, packet)))
+    if (screen->depth == MAX_DEPTH)
         return give_up(screen);
-    bool covered = find_candidates(screen, packet, packet->key, vp_table_id(packet->switch_id, table));
+    if (!table && vp_is_filter(device) && (!device->alike || !(vp_summary_of(screen->network, device->common)->traits & VP_GOES_ON))) {
+        screen->depth++;
+        safety passed = device->alike ? run(screen, packet, vp_actions_of(screen->network, device->common)) : SAFE;
+        screen->depth--;
+        return passed;
+    }
+    if (device->wide_rules && !packet->wide)
+        packet->wide = packet->stale = true;
+    if (packet->stale && !gather(screen, packet))
+        return give_up(screen);
+    bool covered = find_candidates(screen, packet, packet->key, vp_table_id(packet->switch_id, table), ceiling);
     safety result = covered ? SAFE : miss(screen, packet, table);
     screen->depth++;
     for (uint32_t at = first, end = screen->candidates.count; at < end && screen->wanted & ~screen->found; at++)
@@ -350,7 +376,9 @@ static void begin(struct vp_screen *screen, unsigned wanted, bool from_edges)
     screen->budget = BASE_BUDGET + (int64_t)BUDGET_PER_LEAF * screen->leaves.count;
 }
 
-static void start(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table)
+/* Runs `rule` if it is given, or else looks the packet up below `ceiling`. */
+static void start(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table, const struct vp_rule *rule,
+                  int ceiling)
 {
     const struct vp_switch *device = switch_at(screen, packet->switch_id);
     packet->sent = table && device->forks;
@@ -360,8 +388,30 @@ static void start(struct vp_screen *screen, struct vp_screen_packet *packet, uns
             packet->may_restack |= device->ports.at[port].sources.at[i].kind == VP_LINK_PATCH;
     if (device->knowledge != VP_KNOWN || device->learners.count || (!screen->from_edges && device->intricate))
         give_up(screen);
-    else if (look_up(screen, packet, table) != SAFE)
+    else if ((rule ? run_rule(screen, packet, (struct vp_candidate){packet->key, rule})
+                   : look_up(screen, packet, table, ceiling)) != SAFE)
         screen->found |= VP_MAY_LOSE;
+}
+
+/* The rule that now has the edited one's place, or NULL. */
+static const struct vp_rule *rule_in_place(const struct vp_network *network, const struct vp_edit *edit)
+{
+    const struct vp_leaf *leaf = vp_leaf(&network->trie, edit->place);
+    for (uint32_t at = vp_leaf_seek(leaf, edit->rule.table); at < leaf->count && leaf->rules[at].table == edit->rule.table; at++)
+        if (leaf->rules[at].priority == edit->rule.priority)
+            return &leaf->rules[at];
+    return NULL;
+}
+
+bool vp_screen_ends_well(const struct vp_network *network, const struct vp_edit *edit)
+{
+    const struct vp_switch *device = &network->switches.at[edit->switch_id];
+    if (edit->outside || network->journal.count > 1 || device->intricate || device->forks || device->knowledge != VP_KNOWN)
+        return false;
+    uint32_t only_output = vp_summary_of(network, edit->rule.actions)->only_output;
+    const struct vp_port *port = only_output ? vp_find_port(device, only_output - 1) : NULL;
+    return port ? vp_port_sends(port) && !port->targets.count && !port->sources.count
+                : !vp_string(&network->actions, edit->rule.actions)->size;
 }
 
 /* Whether every packet that has the packet words of `outer` and matches `inner` also matches `outer`. */
@@ -384,7 +434,8 @@ bool vp_screen_affects(struct vp_screen *screen, const struct vp_edit *edit, boo
     screen->kept = UINT32_MAX;
     if (switch_at(screen, edit->switch_id)->intricate || vp_summary_of(network, edit->rule.actions)->traits & VP_INTRICATE)
         alone = false; /* a conjunction or a learnt rule may lie between this rule and the next */
-    if (!vp_trie_gather(trie, open, UINT32_MAX, &screen->leaves))
+    screen->wide = switch_at(screen, edit->switch_id)->wide_rules || vp_key_is_wide(key, trie->width);
+    if (!gather_leaves(screen, open, screen->wide))
         return true;
     int floor = -1, different = -1;
     uint32_t kept = 0;
@@ -423,33 +474,50 @@ unsigned vp_screen_edit(struct vp_screen *screen, const struct vp_edit *edit, un
     packet.first_leaf = 0;
     packet.leaves = screen->kept;
     packet.stale = packet.crossed = false;
+    packet.wide = screen->wide;
     packet.pruned = screen->kept < screen->leaves.count; /* a walk leaves that count as it finds it */
     for (uint32_t slot = 0; slot < trie->width; slot++)
         packet.key[slot] = vp_leaf(trie, edit->place)->key[slot];
     begin(screen, wanted, false);
-    start(screen, &packet, edit->rule.table & 0xff);
+    start(screen, &packet, edit->rule.table & 0xff, rule_in_place(screen->network, edit), edit->rule.priority);
+    return screen->found & wanted;
+}
+
+/* `leaf`, if not 0, is the only one that the packets match. */
+static unsigned screen_from_everywhere(struct vp_screen *screen, const struct vp_slot *key, uint32_t leaf, unsigned wanted)
+{
+    const struct vp_network *network = screen->network;
+    struct vp_screen_packet first = {.wide = leaf != 0, .leaves = 1}, packet;
+    vp_packet_words(&network->trie, key, first.key);
+    for (uint32_t slot = 0; slot < network->trie.width; slot++) { /* rewrites keep up only the bits that rules use */
+        first.key[slot].mask &= network->trie.matched[network->trie.word_of[slot]];
+        first.key[slot].value &= first.key[slot].mask;
+    }
+    vp_screen_arrive(network, &first, VP_PORT_ANY);
+    for (uint32_t i = 0; i < network->switches.count; i++)
+        first.wide |= network->switches.at[i].wide_rules && !vp_is_filter(&network->switches.at[i]);
+    screen->leaves.count = 0;
+    if (leaf ? !VP_APPEND(screen->leaves, leaf) : !gather(screen, &first))
+        return wanted;
+    first.stale = false;
+    begin(screen, wanted, true);
+    screen->budget *= 1 + network->switches.count / 8;
+    for (; first.switch_id < network->switches.count && wanted & ~screen->found; first.switch_id++) {
+        vp_screen_copy(&packet, &first, network->trie.width);
+        if (switch_at(screen, first.switch_id)->knowledge != VP_UNSEEN)
+            start(screen, &packet, 0, NULL, UINT16_MAX);
+    }
     return screen->found & wanted;
 }
 
 unsigned vp_screen_region(struct vp_screen *screen, const struct vp_slot *key, unsigned wanted)
 {
-    const struct vp_network *network = screen->network;
-    struct vp_screen_packet packet = {0};
-    vp_packet_words(&network->trie, key, packet.key);
-    for (uint32_t slot = 0; slot < network->trie.width; slot++) { /* rewrites keep up only the bits that rules use */
-        packet.key[slot].mask &= network->trie.matched[network->trie.word_of[slot]];
-        packet.key[slot].value &= packet.key[slot].mask;
-    }
-    vp_screen_arrive(network, &packet, VP_PORT_ANY);
-    screen->leaves.count = 0;
-    if (!gather(screen, &packet))
-        return wanted;
-    begin(screen, wanted, true);
-    screen->budget *= 1 + network->switches.count / 8;
-    for (; packet.switch_id < network->switches.count && wanted & ~screen->found; packet.switch_id++)
-        if (switch_at(screen, packet.switch_id)->knowledge != VP_UNSEEN)
-            start(screen, &packet, 0);
-    return screen->found & wanted;
+    return screen_from_everywhere(screen, key, 0, wanted);
+}
+
+unsigned vp_screen_leaf(struct vp_screen *screen, uint32_t leaf, unsigned wanted)
+{
+    return screen_from_everywhere(screen, vp_leaf(&screen->network->trie, leaf)->key, leaf, wanted);
 }
 
 void vp_screen_free(struct vp_screen *screen)

@@ -9,6 +9,7 @@ struct vp_screen_packet {
     uint32_t in_port;           /* VP_PORT_ANY at the start of a walk */
     uint32_t first_leaf, leaves; /* in the screen's `leaves`: all that overlap the key's packet words, unless stale */
     bool stale;
+    bool wide;       /* those leaves include the wide ones */
     bool crossed;    /* a link, since the walk began */
     bool pruned;     /* those leaves omit some whose packets the change doesn't affect */
     bool sent;       /* an earlier table may have sent a copy */

@@ -67,10 +67,9 @@ static uint32_t any_leaf(const struct vp_trie *trie, uint32_t child)
     return child & ~LEAF;
 }
 
-/* The leaf that shares the longest start with `key`. The trie must not be empty. */
-static uint32_t nearest_leaf(const struct vp_trie *trie, const struct vp_slot *key)
+/* The leaf that shares the longest start with `key`. `child` must not be 0. */
+static uint32_t nearest_leaf(const struct vp_trie *trie, uint32_t child, const struct vp_slot *key)
 {
-    uint32_t child = trie->root;
     while (!(child & LEAF)) {
         const struct vp_trie_node *node = node_at(trie, child);
         uint32_t next = node->children[symbol_at(key, node->position)];
@@ -94,9 +93,10 @@ static uint32_t first_difference(const struct vp_slot *a, const struct vp_slot *
 
 uint32_t vp_trie_find(const struct vp_trie *trie, const struct vp_slot *key)
 {
-    if (!trie->root)
+    uint32_t root = trie->roots[vp_key_is_wide(key, trie->width)];
+    if (!root)
         return 0;
-    uint32_t leaf = nearest_leaf(trie, key);
+    uint32_t leaf = nearest_leaf(trie, root, key);
     return first_difference(key, vp_leaf(trie, leaf)->key, trie->width) == trie->width * 64 ? leaf : 0;
 }
 
@@ -104,9 +104,9 @@ uint32_t vp_trie_find(const struct vp_trie *trie, const struct vp_slot *key)
 static void link_leaf(struct vp_trie *trie, uint32_t leaf)
 {
     const struct vp_slot *key = vp_leaf(trie, leaf)->key;
-    uint32_t *link = &trie->root;
+    uint32_t *link = &trie->roots[vp_key_is_wide(key, trie->width)];
     if (*link) {
-        const struct vp_slot *other = vp_leaf(trie, nearest_leaf(trie, key))->key;
+        const struct vp_slot *other = vp_leaf(trie, nearest_leaf(trie, *link, key))->key;
         uint32_t position = first_difference(key, other, trie->width);
         while (*link && !(*link & LEAF) && node_at(trie, *link)->position <= position)
             link = &node_at(trie, *link)->children[symbol_at(key, node_at(trie, *link)->position)];
@@ -138,7 +138,7 @@ static bool lay_out(struct vp_trie *trie, const uint8_t *words, uint32_t width)
     }
     trie->leaves = leaves;
     trie->width = width;
-    trie->root = trie->nodes.count = trie->free_node = 0;
+    trie->roots[0] = trie->roots[1] = trie->nodes.count = trie->free_node = 0;
     for (uint32_t slot = 0; slot < width; slot++) {
         trie->word_of[slot] = words[slot];
         trie->slot_after[words[slot]] = (uint8_t)(slot + 1);
@@ -246,7 +246,7 @@ void vp_trie_prune(struct vp_trie *trie, uint32_t id)
     struct vp_leaf *leaf = vp_leaf(trie, id);
     if (!leaf->rules || leaf->count)
         return;
-    uint32_t *link = &trie->root, *parent = NULL;
+    uint32_t *link = &trie->roots[vp_key_is_wide(leaf->key, trie->width)], *parent = NULL;
     while (!(*link & LEAF)) {
         parent = link;
         link = &node_at(trie, *link)->children[symbol_at(leaf->key, node_at(trie, *link)->position)];
@@ -269,12 +269,19 @@ void vp_trie_prune(struct vp_trie *trie, uint32_t id)
 
 bool vp_trie_gather(const struct vp_trie *trie, const struct vp_slot *key, uint32_t limit, vp_ids *leaves)
 {
+    uint32_t before = leaves->count;
+    return (!trie->roots[true] || vp_trie_gather_from(trie, true, key, limit, leaves)) &&
+           vp_trie_gather_from(trie, false, key, limit - (leaves->count - before), leaves);
+}
+
+bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit, vp_ids *leaves)
+{
     /* Each node on the way down leaves at most two branches for later. */
     struct {
         uint32_t child, parent_slot;
     } stack[2 * VP_BITS + 3];
     size_t depth = 0;
-    uint32_t child = trie->root, parent_slot = 0;
+    uint32_t child = trie->roots[wide], parent_slot = 0;
     while (limit) {
         if (!child) {
             if (!depth)

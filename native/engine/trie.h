@@ -8,6 +8,9 @@
  * A leaf has the rules with its match in one array, by table and then by falling priority. A walk thus gathers a
  * few leaves once, and finds each hop's rule in them by binary search.
  *
+ * Matches that use more than one word, as filters' do, hang from a root of their own, so that a walk through
+ * switches that have none needn't gather them.
+ *
  * Only vp_trie_place allocates, so that undoing a change can't fail. */
 #ifndef VP_TRIE_H
 #define VP_TRIE_H
@@ -42,7 +45,7 @@ typedef VP_VECTOR(uint32_t) vp_ids;
 
 /* All zero is an empty trie. Ids start at 1. */
 struct vp_trie {
-    uint32_t width, root;
+    uint32_t width, roots[2]; /* by vp_key_is_wide */
     uint8_t word_of[VP_WORDS];
     uint8_t slot_after[VP_WORDS]; /* a word's slot + 1, or 0 */
     uint64_t matched[VP_WORDS];   /* by word: the bits that any match has ever used */
@@ -67,6 +70,14 @@ static inline bool vp_keys_overlap(const struct vp_slot *a, const struct vp_slot
         if ((a[i].value ^ b[i].value) & a[i].mask & b[i].mask)
             return false;
     return true;
+}
+
+static inline bool vp_key_is_wide(const struct vp_slot *key, uint32_t width)
+{
+    unsigned used = 0;
+    for (uint32_t i = 0; width > 1 && i < width; i++)
+        used += key[i].mask != 0;
+    return used > 1;
 }
 
 /* Whether `outer` matches every packet that `inner` does. */
@@ -107,6 +118,8 @@ uint32_t vp_trie_place(struct vp_trie *trie, const struct vp_term *terms, size_t
 void vp_trie_prune(struct vp_trie *trie, uint32_t leaf);
 /* Appends up to `limit` leaves that overlap `key`, specific ones first. False if memory ran out. */
 bool vp_trie_gather(const struct vp_trie *trie, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
+/* The same under one root. */
+bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
 void vp_trie_free(struct vp_trie *trie);
 
 #endif

@@ -72,6 +72,7 @@ struct pass {
     struct vp_sets *sets;
     const struct vp_edit *edit;
     unsigned screened, found;
+    enum { UNASKED, UNAFFECTED, AFFECTED } effect; /* what vp_screen_affects said of the edit */
 };
 
 static void wake(struct vp_watches *watches, uint32_t id)
@@ -87,12 +88,20 @@ static void wake_all(struct vp_watches *watches)
         wake(watches, id);
 }
 
+static inline bool affects(struct pass *pass)
+{
+    if (pass->effect == UNASKED)
+        pass->effect = UNAFFECTED + vp_screen_affects(pass->screen, pass->edit, pass->screen->network->journal.count == 1);
+    return pass->effect == AFFECTED;
+}
+
 static inline unsigned suspected(struct pass *pass, unsigned suspicion)
 {
-    if (suspicion & ~pass->screened) {
-        pass->screened |= suspicion | pass->watches->suspicions;
-        pass->found = vp_screen_edit(pass->screen, pass->edit, pass->screened);
-    }
+    if (!(suspicion & ~pass->screened))
+        return pass->found & suspicion;
+    pass->screened |= suspicion | pass->watches->suspicions;
+    bool clear = !(pass->screened & VP_MAY_EXIT) && vp_screen_ends_well(pass->screen->network, pass->edit);
+    pass->found = clear || !affects(pass) ? 0 : vp_screen_edit(pass->screen, pass->edit, pass->screened);
     return pass->found & suspicion;
 }
 
@@ -113,10 +122,10 @@ static void wake_in_leaf(struct pass *pass, const struct vp_leaf *leaf)
     uint32_t at = 0;
     for (; at < leaf->count && !leaf->rules[at].table; at++) {
         const struct vp_watch *watch = &pass->watches->all.at[leaf->rules[at].actions];
-        if (asleep(pass, watch) && (!watch->suspicion || suspected(pass, watch->suspicion)))
+        if (asleep(pass, watch) && (watch->suspicion ? suspected(pass, watch->suspicion) : affects(pass)))
             wake(pass->watches, leaf->rules[at].actions);
     }
-    if (at == leaf->count)
+    if (at == leaf->count || !affects(pass))
         return;
     if (suspected(pass, VP_MAY_EXIT)) {
         for (; at < leaf->count; at++)
@@ -179,14 +188,22 @@ static void screen_rule(struct pass *pass, bool repeat)
             if (watches->all.at[leaf->rules[at].actions].on_rules)
                 wake(watches, leaf->rules[at].actions);
     }
-    if (repeat || pass->edit->harmless || !watches->leaves.count ||
-        !vp_screen_affects(pass->screen, pass->edit, network->journal.count == 1))
+    if (repeat || pass->edit->harmless || !watches->leaves.count)
         return;
     pass->screened = 0;
+    pass->effect = UNASKED;
     for (uint32_t i = 0; i < watches->leaves.count; i++)
         wake_in_leaf(pass, vp_leaf(&watches->matches, watches->leaves.at[i]));
-    if (watches->standing.count && !network->undone)
+    if (watches->standing.count && !network->undone && pass->effect != UNAFFECTED)
         note_rechecks(pass);
+}
+
+/* A port that goes down takes paths away. It adds none, unless a group or a switch's own logic goes round it. */
+static bool only_cuts(const struct vp_network *network, const struct vp_edit *edit)
+{
+    const struct vp_switch *device = &network->switches.at[edit->switch_id];
+    return edit->kind == VP_EDIT_PORT && !vp_port_live(&device->ports.at[edit->place]) && !device->group_users &&
+           !device->intricate;
 }
 
 static void screen_journal(struct pass *pass)
@@ -194,6 +211,14 @@ static void screen_journal(struct pass *pass)
     const struct vp_network *network = pass->screen->network;
     for (uint32_t i = 0; i < network->journal.count; i++) {
         const struct vp_edit *edit = pass->edit = &network->journal.at[i];
+        if (edit->kind == VP_EDIT_PORT && network->undone)
+            continue; /* the first pass has woken all that it concerns */
+        if (only_cuts(network, edit)) {
+            for (uint32_t id = 0; id < pass->watches->all.count; id++)
+                if (pass->watches->all.at[id].suspicion != VP_MAY_CYCLE || pass->watches->all.at[id].standing != VP_EMPTY)
+                    wake(pass->watches, id);
+            continue;
+        }
         if (!edit->harmless && (vp_edit_is_wide(network, edit) ||
                                 (edit->kind == VP_EDIT_GROUP && network->switches.at[edit->switch_id].group_users))) {
             wake_all(pass->watches);
@@ -212,7 +237,7 @@ void vp_watches_wake(struct vp_watches *watches, struct vp_screen *screen, struc
         watches->all.at[watches->woken.at[--watches->woken.count]].woken = false;
     if (!watches->all.count)
         return;
-    struct pass pass = {watches, screen, sets, NULL, 0, 0};
+    struct pass pass = {watches, screen, sets, NULL, 0, 0, UNASKED};
     screen_journal(&pass);
     if (!watches->rechecks.count)
         return;

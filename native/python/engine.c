@@ -6,6 +6,7 @@
 #include "base/histogram.h"
 #include "engine/engine.h"
 #include "engine/export.h"
+#include "engine/pieces.h"
 
 typedef struct {
     PyObject_HEAD
@@ -163,14 +164,10 @@ static PyObject *region(PyObject *self, PyObject *Py_UNUSED(unused))
     return vp_wrap_set(vp_module_of(self), vp_region_of_journal(&engine->screen, engine->sets));
 }
 
-/* Frees the sets' vector. */
-static PyObject *list_sets(PyObject *self, vp_set_list sets, bool whole)
+/* An empty list, unless the sets that are to go in it are not to be trusted. */
+static PyObject *list_for_sets(PyObject *self, bool whole)
 {
-    PyObject *list = vp_sets_recover(engine_of(self)->sets) || !whole ? PyErr_NoMemory() : PyList_New(0);
-    for (uint32_t i = 0; list && i < sets.count; i++)
-        vp_append(&list, vp_wrap_set(vp_module_of(self), sets.at[i]));
-    free(sets.at);
-    return list;
+    return vp_sets_recover(engine_of(self)->sets) || !whole ? PyErr_NoMemory() : PyList_New(0);
 }
 
 static PyObject *plain_classes(PyObject *self, PyObject *packets)
@@ -180,9 +177,13 @@ static PyObject *plain_classes(PyObject *self, PyObject *packets)
     vp_set set;
     if (!vp_unwrap_set(vp_module_of(self), packets, &set))
         return NULL;
-    if (set == VP_EMPTY || !vp_region_plain_classes(&engine->screen, engine->sets, set, &found))
+    if (set == VP_EMPTY || !vp_plain_classes(&engine->screen, engine->sets, set, &found))
         found.count = 0;
-    return list_sets(self, found, true);
+    PyObject *list = list_for_sets(self, true);
+    for (uint32_t i = 0; list && i < found.count; i++)
+        vp_append(&list, vp_wrap_set(vp_module_of(self), found.at[i]));
+    free(found.at);
+    return list;
 }
 
 static PyObject *pieces(PyObject *self, PyObject *args)
@@ -193,10 +194,20 @@ static PyObject *pieces(PyObject *self, PyObject *args)
     vp_set set;
     if (!PyArg_ParseTuple(args, "OI", &packets, &wanted) || !vp_unwrap_set(vp_module_of(self), packets, &set))
         return NULL;
-    vp_set_list found = {0};
+    struct vp_pieces found = {0};
     vp_sets_collect(engine->sets);
     bool whole = vp_region_pieces(&engine->screen, engine->sets, set, wanted, &found);
-    return list_sets(self, found, whole);
+    PyObject *list = list_for_sets(self, whole);
+    for (uint32_t i = 0; list && i < found.all.count; i++) {
+        struct vp_piece piece = found.all.at[i];
+        PyObject *places = PyList_New(0);
+        for (uint32_t at = piece.first_port; places && at < piece.first_port + piece.port_count; at++)
+            vp_append(&places, Py_BuildValue("(II)", found.ports.at[at].switch_id, found.ports.at[at].number));
+        vp_append(&list, Py_BuildValue("(NNN)", vp_wrap_set(vp_module_of(self), piece.packets), PyBool_FromLong(piece.alike), places));
+    }
+    free(found.all.at);
+    free(found.ports.at);
+    return list;
 }
 
 static PyObject *unsettle(PyObject *self, PyObject *args)

@@ -99,7 +99,7 @@ static PyObject *list_classes(PyObject *self, const struct vp_walk *walk)
 }
 
 /* Each is a switch and a port, or VP_PORT_ANY for the switch's edge ports. */
-static bool start_at_places(struct vp_walk *walk, PyObject *places)
+static bool start_at_places(struct vp_walk *walk, PyObject *places, bool for_loops)
 {
     for (Py_ssize_t i = 0; i < PyList_GET_SIZE(places); i++) {
         unsigned switch_id, port;
@@ -107,7 +107,9 @@ static bool start_at_places(struct vp_walk *walk, PyObject *places)
             return false;
         if (switch_id >= walk->network->switches.count)
             return PyErr_Format(PyExc_IndexError, "there is no switch %u", switch_id);
-        if (port == VP_PORT_ANY)
+        if (for_loops)
+            vp_walk_start_on_cycle(walk, switch_id, port);
+        else if (port == VP_PORT_ANY)
             vp_walk_start_at_switch(walk, switch_id);
         else
             vp_walk_start_at(walk, switch_id, port, false, NULL);
@@ -126,12 +128,10 @@ static PyObject *classify(PyObject *self, PyObject *args)
         return PyErr_Format(PyExc_ValueError, "a walk is classified once, by a known fate");
     if (setjmp(walk->escape))
         return escaped(self);
-    if (wanted == VP_WANT_LOOPS)
-        vp_walk_start_for_loops(walk);
-    else if (!PyList_GET_SIZE(places))
-        vp_walk_start_at_edges(walk);
-    else if (!start_at_places(walk, places))
+    if (!start_at_places(walk, places, wanted == VP_WANT_LOOPS))
         return NULL;
+    if (!PyList_GET_SIZE(places))
+        (wanted == VP_WANT_LOOPS ? vp_walk_start_for_loops : vp_walk_start_at_edges)(walk);
     vp_walk_explore(walk);
     vp_walk_classify(walk, wanted);
     return list_classes(self, walk);
@@ -173,11 +173,13 @@ static PyObject *place(PyObject *self, PyObject *args)
     return Py_BuildValue("(IIIN)", at->switch_id, at->port, at->header, PyBool_FromLong(at->crossed));
 }
 
-static PyObject *list_copies(const struct vp_walk *walk, const struct vp_branch *branch)
+static PyObject *list_copies(const struct vp_walk *walk, const struct vp_branch *branch, const struct vp_cube *shown_for)
 {
     PyObject *list = PyList_New(0);
     for (uint32_t id = branch->copies; list && id; id = vp_copy(walk, id)->previous) {
         const struct vp_copy *copy = vp_copy(walk, id);
+        if (shown_for && !vp_walk_shows(walk, id, shown_for->value))
+            continue;
         vp_append(&list, Py_BuildValue("(BIIIIBBNI)", copy->end, copy->port, vp_next_node(walk, id), copy->header,
                                        copy->target_switch, copy->cause, copy->doubt, PyBool_FromLong(copy->optional),
                                        copy->history));
@@ -187,13 +189,13 @@ static PyObject *list_copies(const struct vp_walk *walk, const struct vp_branch 
     return list;
 }
 
-static PyObject *list_branches(const struct vp_walk *walk, uint32_t first, const struct vp_cube *packet)
+static PyObject *list_branches(const struct vp_walk *walk, uint32_t first, const struct vp_cube *packet, bool all)
 {
     PyObject *list = PyList_New(0);
     for (uint32_t index = first; list && index; index = walk->branches.at[index - 1].next) {
         const struct vp_branch *branch = &walk->branches.at[index - 1];
         if (vp_set_contains(walk->sets, branch->packets, packet->value))
-            vp_append(&list, Py_BuildValue("(iN)", branch->doubt, list_copies(walk, branch)));
+            vp_append(&list, Py_BuildValue("(iN)", branch->doubt, list_copies(walk, branch, all ? NULL : packet)));
     }
     if (list)
         PyList_Reverse(list);
@@ -207,16 +209,22 @@ static PyObject *branches(PyObject *self, PyObject *args)
     struct vp_cube packet;
     if (!walk || !PyArg_ParseTuple(args, "IO&", &node, vp_unwrap_cube, &packet) || !valid_id(&walk->places, node))
         return NULL;
-    return list_branches(walk, vp_node(walk, node)->branches, &packet);
+    return list_branches(walk, vp_node(walk, node)->branches, &packet, false);
 }
 
 static uint32_t run_explaining(struct vp_walk *walk, uint32_t node, struct vp_cube *packet)
 {
     uint32_t first = 0;
-    for (unsigned word = 0; word < VP_WORDS; word++)
-        packet->mask[word] = word < VP_PIPELINE_WORD && !walk->concrete ? UINT64_MAX : 0;
+    /* The walk may have been of another packet of the class, so this one becomes its region. The bits that no
+     * rule uses are left open where no rule can move them, as that makes the set far smaller. */
+    for (unsigned word = 0; word < VP_WORDS; word++) {
+        uint64_t used = walk->tunnels_matter || !word || word == VP_AT_VLAN_TCI / 64 ? UINT64_MAX : walk->network->trie.matched[word];
+        packet->mask[word] = word < VP_PIPELINE_WORD && !walk->concrete ? used : 0;
+    }
+    walk->bound = *packet;
+    walk->region = vp_set_of_cube(walk->sets, packet);
     walk->explaining = true;
-    vp_run_pipeline(walk, node, vp_set_of_cube(walk->sets, packet), &first);
+    vp_run_pipeline(walk, node, walk->region, &first);
     walk->explaining = false;
     for (uint32_t index = first; index; index = walk->branches.at[index - 1].next)
         for (uint32_t copy = walk->branches.at[index - 1].copies; copy; copy = vp_copy(walk, copy)->previous)
@@ -233,7 +241,7 @@ static PyObject *explain(PyObject *self, PyObject *args)
         return NULL;
     if (setjmp(walk->escape))
         return escaped(self);
-    return list_branches(walk, run_explaining(walk, node, &packet), &packet);
+    return list_branches(walk, run_explaining(walk, node, &packet), &packet, true);
 }
 
 static PyObject *history(PyObject *self, PyObject *args)

@@ -45,7 +45,7 @@ static vp_set meeting_in(struct vp_walk *walk, const struct vp_branch *branch, u
     FOR_COPIES(id, walk, branch) {
         if (ends >> vp_copy(walk, id)->end & 1)
             return branch->packets;
-        if (further && vp_copy(walk, id)->end == VP_END_LINK)
+        if (further && vp_next_node(walk, id))
             packets = vp_set_or(walk->sets, packets, vp_node(walk, vp_next_node(walk, id))->result);
     }
     return vp_set_and(walk->sets, packets, branch->packets);
@@ -77,36 +77,66 @@ static void solve(struct vp_walk *walk, enum vp_wanted wanted, bool hopeless)
     }
 }
 
-/* Narrows `packets` to those that take the same branches as the first of them, from each of `starts`. */
+static bool ends_badly(const struct vp_copy *copy)
+{
+    return copy->end == VP_END_LOOP || copy->end == VP_END_UNKNOWN;
+}
+
+bool vp_walk_shows(const struct vp_walk *walk, uint32_t copy, const uint64_t packet[VP_WORDS])
+{
+    uint32_t next = vp_next_node(walk, copy);
+    return !walk->for_loops ||
+           (next ? vp_set_contains(walk->sets, vp_node(walk, next)->result, packet) : ends_badly(vp_copy(walk, copy)));
+}
+
+/* The search of first_class. */
+struct narrowing {
+    vp_set packets;
+    struct vp_cube example;
+};
+
+/* Keeps the packets that are on the example's side of `set`, and says which that is. */
+static bool side_with(struct vp_walk *walk, struct narrowing *class, const struct vp_node *node, vp_set set)
+{
+    if (set == node->reach)
+        return true;
+    bool inside = vp_set_contains(walk->sets, set, class->example.value);
+    class->packets = (inside ? vp_set_and : vp_set_minus)(walk->sets, class->packets, set);
+    return inside;
+}
+
+static void visit(struct vp_walk *walk, uint32_t node)
+{
+    if (node && vp_node(walk, node)->stamp != walk->stamp) {
+        vp_node(walk, node)->stamp = walk->stamp;
+        VP_WALK_APPEND(walk, walk->queue, node);
+    }
+}
+
+/* Narrows `packets` to those that take the same branches as the first of them, from each of `starts`. For loops,
+ * they need agree only in the copies that the graph shows. */
 static vp_set first_class(struct vp_walk *walk, vp_set packets, const uint32_t *starts, uint32_t count)
 {
-    struct vp_cube example;
-    vp_set_pick(walk->sets, packets, &example);
+    struct narrowing class = {.packets = packets};
+    vp_set_pick(walk->sets, packets, &class.example);
     walk->queue.count = 0;
     walk->stamp++;
-    for (uint32_t i = 0; i < count; i++) {
-        vp_node(walk, starts[i])->stamp = walk->stamp;
-        VP_WALK_APPEND(walk, walk->queue, starts[i]);
-    }
+    for (uint32_t i = 0; i < count; i++)
+        visit(walk, starts[i]);
     for (uint32_t at = 0; at < walk->queue.count; at++) {
         const struct vp_node *node = vp_node(walk, walk->queue.at[at]);
         FOR_BRANCHES(branch, walk, node) {
-            if (branch->packets != node->reach && !vp_set_contains(walk->sets, branch->packets, example.value)) {
-                packets = vp_set_minus(walk->sets, packets, branch->packets);
+            if (!walk->for_loops && !side_with(walk, &class, node, branch->packets))
                 continue;
-            }
-            if (branch->packets != node->reach)
-                packets = vp_set_and(walk->sets, packets, branch->packets);
             FOR_COPIES(id, walk, branch) {
                 uint32_t next = vp_next_node(walk, id);
-                if (next && vp_node(walk, next)->stamp != walk->stamp) {
-                    vp_node(walk, next)->stamp = walk->stamp;
-                    VP_WALK_APPEND(walk, walk->queue, next);
-                }
+                vp_set shown = next ? vp_node(walk, next)->result : ends_badly(vp_copy(walk, id)) ? VP_FULL : VP_EMPTY;
+                if (!walk->for_loops || side_with(walk, &class, node, vp_set_and(walk->sets, branch->packets, shown)))
+                    visit(walk, next);
             }
         }
     }
-    return packets;
+    return class.packets;
 }
 
 static void cut(struct vp_walk *walk, vp_set packets, const uint32_t *starts, uint32_t count, uint32_t label)
@@ -134,6 +164,7 @@ static vp_set looping_from(struct vp_walk *walk, uint32_t start)
 void vp_walk_classify(struct vp_walk *walk, enum vp_wanted wanted)
 {
     walk->classes.count = 0;
+    walk->for_loops = wanted == VP_WANT_LOOPS;
     if (wanted == VP_WANT_ALL) {
         cut(walk, walk->starts.count ? walk->region : VP_EMPTY, walk->starts.at, walk->starts.count, 0);
     } else {

@@ -273,7 +273,7 @@ struct vp_span vp_look_up(struct vp_walk *walk, uint32_t table, const struct vp_
     uint32_t listed = list_rules(walk, gather(walk, header), table);
     const struct table_note *note = vp_string_note(&walk->tables, listed);
     uint64_t key[2 + 4 * VP_WORDS];
-    key[0] = listed;
+    key[0] = listed | (uint64_t)walk->region << 32;
     key[1] = walk->explaining;
     size_t size = 2;
     bool unknown = note->learns;

@@ -43,7 +43,7 @@ void vp_walk_free(struct vp_walk *walk)
 {
     struct vp_intern *tables[] = {&walk->words,     &walk->headers, &walk->lists,  &walk->frames, &walk->stacks,
                                   &walk->histories, &walk->copies,  &walk->states, &walk->places, &walk->branch_keys,
-                                  &walk->gathers,   &walk->tables,  &walk->lookups};
+                                  &walk->gathers,   &walk->tables,  &walk->lookups, &walk->allowed};
     void *vectors[] = {walk->leaves.at,  walk->starts.at,   walk->waiting.at,      walk->heap.at,    walk->queue.at,
                        walk->learnt.at,  walk->rules.at,    walk->conjunctions.at, walk->choices.at, walk->scratch.at,
                        walk->classes.at, walk->branches.at, walk->next_nodes.at};
@@ -124,11 +124,20 @@ void vp_walk_start_for_loops(struct vp_walk *walk)
         start_at_ports(walk, id, true);
 }
 
+void vp_walk_start_on_cycle(struct vp_walk *walk, uint32_t switch_id, uint32_t port)
+{
+    vp_walk_intern(walk, &walk->allowed, (uint32_t[]){switch_id, port}, 2 * sizeof(uint32_t));
+    vp_walk_start_at(walk, switch_id, port, true, NULL);
+}
+
 uint32_t vp_walk_arrival(struct vp_walk *walk, uint32_t id)
 {
     const struct vp_copy *copy = vp_copy(walk, id);
     if (copy->end != VP_END_LINK || vp_next_node(walk, id))
         return vp_next_node(walk, id);
+    if (walk->allowed.strings.count &&
+        !vp_intern_find(&walk->allowed, (uint32_t[]){copy->target_switch, copy->target_port}, 2 * sizeof(uint32_t)))
+        return 0;
     while (walk->next_nodes.count < id)
         VP_WALK_APPEND(walk, walk->next_nodes, 0);
     struct vp_place place = {copy->target_switch, copy->target_port, copy->header, true};

@@ -93,8 +93,10 @@ struct vp_walk {
     bool concrete;   /* one packet, whose TTL counts down and expires */
     bool explaining; /* keep the rules that each copy matched */
     bool tunnels_matter;
+    bool for_loops; /* its graph has only the copies that can go on to circle */
 
     struct vp_intern words, headers, lists, frames, stacks, histories, copies, states, places, branch_keys;
+    struct vp_intern allowed; /* if any: the only ports to follow links to */
     struct vp_intern gathers, tables, lookups; /* caches: see lookup.c */
     vp_ids leaves, starts, waiting, heap, queue, conjunctions;
     VP_VECTOR(const struct vp_action *) learnt;
@@ -122,6 +124,8 @@ void vp_walk_start_at_switch(struct vp_walk *walk, uint32_t switch_id);
 void vp_walk_start_at_edges(struct vp_walk *walk);
 /* Wherever a loop can pass: at the end of each link, and wherever a pipeline might not finish. */
 void vp_walk_start_for_loops(struct vp_walk *walk);
+/* Or at the ports that are known to cover every cycle, one at a time. The walk then keeps to those. */
+void vp_walk_start_on_cycle(struct vp_walk *walk, uint32_t switch_id, uint32_t port);
 void vp_walk_explore(struct vp_walk *walk);
 
 /* Runs a node's pipeline on `packets`, and adds to the list of branches that starts at *branches. */
@@ -162,7 +166,10 @@ static inline uint32_t vp_next_node(const struct vp_walk *walk, uint32_t copy)
     return copy <= walk->next_nodes.count ? walk->next_nodes.at[copy - 1] : 0;
 }
 
-/* The node that a link's copy arrives at, made if need be. */
+/* Whether the graph has a copy of a packet, which is given as it started. */
+bool vp_walk_shows(const struct vp_walk *walk, uint32_t copy, const uint64_t packet[VP_WORDS]);
+
+/* The node that a link's copy arrives at, made if need be. 0 if the walk doesn't go there. */
 uint32_t vp_walk_arrival(struct vp_walk *walk, uint32_t copy);
 
 #endif

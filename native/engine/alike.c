@@ -1,0 +1,198 @@
+/* Pieces for routed networks, where every switch has one rule for each prefix.
+ *
+ * A leaf is regular if it has one rule in table 0 of every switch that has any, all of one priority. Where such a
+ * leaf has the highest priority, its actions decide the packet's whole graph. Leaves with the same actions on every
+ * switch thus make one piece, and a million routes make about as many pieces as there are ways out. Only the
+ * pieces that the screen suspects are ever built as sets. */
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "engine/pieces.h"
+
+enum { RULES_FOR_TWO_THREADS = 1 << 18 };
+
+/* By leaf id. */
+struct standing {
+    uint32_t kind;     /* its actions on every switch, interned; 0 if it isn't regular */
+    uint16_t priority; /* its highest */
+    bool gathered;
+};
+
+struct kind_note {
+    uint32_t leaf; /* one of this kind */
+    vp_set packets;
+    uint32_t screened, wanted;
+};
+
+/* One thread's share of the leaves. */
+struct share {
+    const struct vp_network *network;
+    const uint32_t *leaves;
+    uint32_t count, routers;
+    struct standing *standings;
+    struct vp_intern kinds;
+    bool failed;
+};
+
+static bool only_packet_words(const struct vp_trie *trie, const struct vp_leaf *leaf)
+{
+    for (uint32_t slot = 0; slot < trie->width; slot++)
+        if (trie->word_of[slot] >= VP_TUNNEL_WORD && leaf->key[slot].mask)
+            return false;
+    return true;
+}
+
+static void *sort_share(void *argument)
+{
+    struct share *share = argument;
+    const struct vp_trie *trie = &share->network->trie;
+    uint32_t *actions = malloc(share->routers * sizeof *actions);
+    share->failed = !actions;
+    for (uint32_t i = 0; i < share->count && !share->failed; i++) {
+        const struct vp_leaf *leaf = vp_leaf(trie, share->leaves[i]);
+        uint32_t highest = 0, uneven = leaf->count != share->routers || !only_packet_words(trie, leaf);
+        for (uint32_t at = 0; at < leaf->count; at++) {
+            const struct vp_rule *rule = &leaf->rules[at];
+            highest = rule->priority > highest ? rule->priority : highest;
+            uneven |= (rule->table & 0xff) | (rule->priority ^ leaf->rules[0].priority) | (at && rule->table == rule[-1].table);
+            actions[uneven ? 0 : at] = rule->actions;
+        }
+        uint32_t kind = uneven ? 0 : vp_intern(&share->kinds, actions, share->routers * sizeof *actions);
+        share->failed = !uneven && !kind;
+        share->standings[share->leaves[i]] = (struct standing){kind, (uint16_t)highest, leaf->count > 0};
+    }
+    free(actions);
+    return NULL;
+}
+
+/* Reading every rule is most of the work, so two threads share it. The second's kinds then join the first's. */
+static bool sort_leaves(struct share *all)
+{
+    struct share second = *all;
+    pthread_t thread;
+    second.count = (uint64_t)all->count * all->routers >= RULES_FOR_TWO_THREADS ? all->count / 2 : 0;
+    second.leaves += all->count - second.count;
+    if (second.count && pthread_create(&thread, NULL, sort_share, &second))
+        second.count = 0;
+    all->count -= second.count;
+    sort_share(all);
+    all->count += second.count;
+    if (!second.count)
+        return !all->failed;
+    pthread_join(thread, NULL);
+    for (uint32_t i = 0; i < second.count && !second.failed; i++) {
+        uint32_t *kind = &all->standings[second.leaves[i]].kind;
+        uint32_t *joined = *kind ? vp_string_note(&second.kinds, *kind) : kind;
+        if (*kind && !*joined)
+            second.failed = !(*joined = vp_intern(&all->kinds, vp_string_bytes(&second.kinds, *kind), all->routers * sizeof *kind));
+        *kind = *joined;
+    }
+    vp_intern_free(&second.kinds);
+    return !all->failed && !second.failed;
+}
+
+/* Regular leaves of one priority can't overlap if they have one mask. Others might, so they aren't regular, nor are
+ * those that go on to other tables. Returns how many are left, or UINT32_MAX if memory ran out. */
+static uint32_t strike_out(struct share *all)
+{
+    const struct vp_trie *trie = &all->network->trie;
+    uint32_t *first_at = calloc(UINT16_MAX + 1, sizeof *first_at), regular = 0;
+    if (!first_at)
+        return UINT32_MAX;
+    for (uint32_t i = 0; i < all->count; i++) {
+        uint32_t id = all->leaves[i], *first = &first_at[all->standings[id].priority];
+        for (uint32_t slot = 0; all->standings[id].kind && *first != UINT32_MAX && slot < trie->width; slot++) {
+            *first = *first ? *first : id;
+            if (vp_leaf(trie, *first)->key[slot].mask != vp_leaf(trie, id)->key[slot].mask)
+                *first = UINT32_MAX;
+        }
+    }
+    for (uint32_t i = 0; i < all->count; i++) {
+        struct standing *standing = &all->standings[all->leaves[i]];
+        struct kind_note *note = standing->kind ? vp_string_note(&all->kinds, standing->kind) : NULL;
+        const struct vp_leaf *leaf = vp_leaf(trie, all->leaves[i]);
+        if (note && !note->leaf) {
+            note->leaf = all->leaves[i];
+            for (uint32_t at = 0; at < leaf->count; at++)
+                if (vp_summary_of(all->network, leaf->rules[at].actions)->traits & VP_GOES_ON)
+                    note->leaf = UINT32_MAX;
+        }
+        if (note && (note->leaf == UINT32_MAX || first_at[standing->priority] == UINT32_MAX))
+            standing->kind = 0;
+        regular += standing->kind != 0;
+    }
+    free(first_at);
+    return regular;
+}
+
+static vp_set packets_of(const struct vp_trie *trie, struct vp_sets *sets, uint32_t leaf)
+{
+    struct vp_term terms[VP_WORDS];
+    size_t count = vp_trie_terms(trie, vp_leaf(trie, leaf)->key, terms);
+    while (count && terms[count - 1].word >= VP_TUNNEL_WORD)
+        count--;
+    return vp_set_of_terms(sets, terms, count, VP_FULL);
+}
+
+/* A leaf's packets, less those of the leaves that outrank it and go to another piece. */
+static vp_set own_packets(struct vp_screen *screen, struct vp_sets *sets, const struct standing *standings, uint32_t id)
+{
+    const struct vp_trie *trie = &screen->network->trie;
+    struct standing own = standings[id];
+    vp_set taken = VP_EMPTY;
+    screen->leaves.count = 0;
+    sets->failed |= !vp_trie_gather(trie, vp_leaf(trie, id)->key, UINT32_MAX, &screen->leaves);
+    for (uint32_t i = 0; i < screen->leaves.count; i++) {
+        struct standing other = standings[screen->leaves.at[i]];
+        if (other.gathered && other.kind != own.kind && other.priority + !other.kind > own.priority)
+            taken = vp_set_or(sets, taken, packets_of(trie, sets, screen->leaves.at[i]));
+    }
+    return vp_set_minus(sets, packets_of(trie, sets, id), taken);
+}
+
+static bool build_pieces(struct vp_screen *screen, struct vp_sets *sets, const struct share *all, vp_set *region,
+                         unsigned wanted, struct vp_pieces *pieces)
+{
+    vp_set irregular = VP_EMPTY, unmatched = *region;
+    for (uint32_t i = 0; i < all->count; i++) {
+        struct standing standing = all->standings[all->leaves[i]];
+        struct kind_note *note = standing.kind ? vp_string_note(&all->kinds, standing.kind) : NULL;
+        if (note && !note->screened++)
+            note->wanted = !wanted || vp_screen_leaf(screen, note->leaf, wanted);
+        vp_set *sum = note ? &note->packets : &irregular;
+        if (standing.gathered && (!note || note->wanted))
+            *sum = vp_set_or(sets, *sum, own_packets(screen, sets, all->standings, all->leaves[i]));
+    }
+    for (uint32_t kind = 1; kind <= all->kinds.strings.count; kind++) {
+        vp_set packets = vp_set_and(sets, *region, ((const struct kind_note *)vp_string_note(&all->kinds, kind))->packets);
+        if (!wanted)
+            unmatched = vp_set_minus(sets, unmatched, packets);
+        if (packets != VP_EMPTY && !VP_APPEND(pieces->all, (struct vp_piece){.packets = packets, .alike = true}))
+            return false;
+    }
+    /* What matches nothing misses in the first switch, and that raises no suspicion. */
+    unmatched = wanted ? VP_EMPTY : vp_set_minus(sets, unmatched, irregular);
+    *region = vp_set_and(sets, *region, irregular);
+    return unmatched == VP_EMPTY || VP_APPEND(pieces->all, (struct vp_piece){.packets = unmatched, .alike = true});
+}
+
+bool vp_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, const vp_ids *leaves, vp_set *region,
+                     unsigned wanted, struct vp_pieces *pieces)
+{
+    const struct vp_network *network = screen->network;
+    struct share all = {network, leaves->at, leaves->count, .kinds.note_size = sizeof(struct kind_note)};
+    for (uint32_t i = 0; i < network->switches.count; i++) {
+        if (network->switches.at[i].miss[0] == VP_MISS_CONTINUE)
+            return true;
+        all.routers += network->switches.at[i].rule_count > 0;
+    }
+    if (!all.routers || (uint64_t)network->trie.leaf_count * all.routers / 2 > network->rule_count)
+        return true; /* too few can be regular */
+    if (!(all.standings = calloc((size_t)network->trie.leaves_used + 1, sizeof *all.standings)))
+        return false;
+    uint32_t regular = sort_leaves(&all) ? strike_out(&all) : UINT32_MAX;
+    bool room = regular != UINT32_MAX && (regular < all.count / 2 || build_pieces(screen, sets, &all, region, wanted, pieces));
+    vp_intern_free(&all.kinds);
+    free(all.standings);
+    return room;
+}
