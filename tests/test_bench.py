@@ -1,0 +1,116 @@
+"""The benchmarks run, and their workloads are what the docs say. Nothing here looks at a time."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from bench import fat_tree
+from bench.__main__ import EXPERIMENTS
+from bench.common import BenchError, Settings
+from bench.filters import Workload
+from bench.networks import time_peer
+from bench.results import Target, format_table
+from tests.support import ROOT
+from veriproxy import Fate, Verifier
+from veriproxy.model.records import unpack
+
+RIB, UPDATES = "bgp/jinx.updates.20140530.2345.bz2", "bgp/updates.20161101.0000.bz2"
+
+
+def bench(*arguments):
+    command = [sys.executable, "-m", "bench", "--scale=0.001", "--rounds=1", *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+
+def test_every_experiment_runs_at_a_tiny_size(data, tmp_path):
+    output = tmp_path / "figures.json"
+    done = bench(
+        "--rib", data / RIB, "--updates", data / UPDATES, "--peer", "sh -c 'echo 7'", "--json", output
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    report = json.loads(output.read_text())
+    assert [name for name, rows in report["experiments"].items() if rows] == list(EXPERIMENTS)
+    assert all(f"### {name}\n" in done.stdout for name in EXPERIMENTS)
+    assert [row["Peer µs"] for row in report["experiments"]["networks"]] == [7] * 4
+    assert [row["Reports"] for row in report["experiments"]["fat-tree"]] == [0, 0]
+    judged_whole = [one["name"] for one in report["targets"] if one["status"] in ("met", "missed")]
+    assert all("plugin" in name for name in judged_whole)  # the only workload that has no size
+
+
+def test_missing_data_is_named_without_a_traceback(tmp_path, monkeypatch):
+    monkeypatch.setenv("VERIPROXY_DATA", str(tmp_path))
+    done = bench("dumps")
+    assert done.returncode == 1
+    assert "set VERIPROXY_DATA" in done.stdout
+    assert "Traceback" not in done.stderr
+
+
+def test_a_peer_gets_the_folder_and_its_last_line_counts(tmp_path):
+    (tmp_path / "mean").write_text("12.5\n")
+    assert time_peer(["sh", "-c", 'echo warming up; cat "$0/mean"'], tmp_path) == 12.5
+
+
+@pytest.mark.parametrize("script", ["echo 5; exit 3", "true", "echo fast", "echo 0", "echo nan"])
+def test_a_peer_that_breaks_the_contract_is_refused(script, tmp_path):
+    with pytest.raises(BenchError, match="the peer"):
+        time_peer(["sh", "-c", script], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("target", "status"),
+    [
+        (Target("", 2, 2), "met"),
+        (Target("", 2.01, 2), "missed"),
+        (Target("", 29, 30, at_least=True), "missed"),
+        (Target("", None, 30, at_least=True), "not measured"),
+        (Target("", 1, 2, whole=False), "met on part of the workload"),
+    ],
+)
+def test_a_target_is_met_only_within_its_limit(target, status):
+    assert target.status == status
+
+
+def test_tables_are_markdown_with_three_significant_digits():
+    assert format_table(("Name", "Time"), [("a", 0.12345), ("b", 1234.6), ("c", None)]).splitlines() == [
+        "| Name |  Time |",
+        "| ---- | ----: |",
+        "| a    | 0.123 |",
+        "| b    | 1,235 |",
+        "| c    |     - |",
+    ]
+
+
+@pytest.mark.parametrize("workload", [fat_tree.exact_match, fat_tree.multi_table])
+def test_a_fat_tree_workload_delivers_packets_and_then_removes_its_rules(workload):
+    start, updates = workload(1)
+    verifier = Verifier(fat_tree.topology())
+    fat_tree.load_clean(verifier, start)
+    rules, half = verifier.rule_count, len(updates) // 2
+    verifier.apply(*updates[:half])
+    if workload is fat_tree.exact_match:
+        switch, _, selector, _ = updates[half - 1].split()
+        _, in_port, packet = selector.split(",", 2)
+        outcomes = verifier.trace(f"{switch}:{in_port.removeprefix('in_port=')}", packet)
+    else:
+        outcomes = verifier.trace("h0-0-0", "tcp,nw_dst=172.16.0.0,nw_ttl=64")
+    assert {outcome.fate for outcome in outcomes} == {Fate.EXIT}
+    verifier.apply(*updates[half:])
+    assert verifier.rule_count == rules
+
+
+def test_filters_and_narrowed_updates_match_the_fields_of_the_paper(data):
+    work = Workload(Settings(0.001, 1, 60, (), (data / RIB,), data / UPDATES))
+    fields = ("nw_dst", "tp_src", "tp_dst", "nw_src", "in_port", "vlan_vid")
+    for count in (3, 6):
+        filters = list(unpack(b"".join(work.filters(count, 1)), str))
+        assert len(filters) == work.filter_count(1) > 0
+        for change in filters:
+            assert tuple(field for field in fields if change.rule.match.get(field)[1]) == fields[:count]
+    narrowed = list(unpack(work.narrowed()[0].records, str))
+    assert 0xFFF00000 in {change.rule.match.get("nw_src")[1] for change in narrowed}
+    plain = unpack(work.changes[0].records, str)
+    for one, other in zip(narrowed, plain, strict=True):
+        assert (one.switch, one.rule.actions) == (other.switch, other.rule.actions)
+        assert other.rule.match.covers(one.rule.match)
