@@ -5,8 +5,9 @@ from typing import final
 WORDS: int
 TUNNEL_WORD: int
 PIPELINE_WORD: int
-# name, alias, OXM name, NXM name, offset, width, wire bytes, format, maskable, index into PREREQUISITES
-FIELDS: tuple[tuple[str, str, str, str, int, int, int, str, bool, int], ...]
+# name, alias, OXM name, NXM name, offset, width, wire bytes, format, maskable, index into PREREQUISITES,
+# OXM id, NXM id (each a VP_WIRE_ID, or 0)
+FIELDS: tuple[tuple[str, str, str, str, int, int, int, str, bool, int, int, int], ...]
 ACTIONS: tuple[str, ...]
 PREREQUISITES: tuple[tuple[bytes, ...], ...]  # each holds for the packets in any of its cubes
 

@@ -19,6 +19,7 @@ class Report:
     result: Result
     starting_rules: int
     peak_rss_mb: float
+    through: bool  # a proxy judged the updates
 
     @property
     def noun(self) -> str:
@@ -62,9 +63,10 @@ class Report:
                 f"{counted(trace.bgp_updates, 'BGP update')}; "
                 f"microseconds each: mean {self._mean_us(trace.bgp_updates):.2f}"
             )
+        resolved = f"; {counted(result.resolved, 'violation')} resolved on the way"
         click.echo(
-            f"{counted(result.updates, self.noun)}, {result.blocked:,} blocked; "
-            f"{counted(result.resolved, 'violation')} resolved on the way\n"
+            f"{counted(result.updates, self.noun)}, {result.blocked:,} blocked"
+            f"{' by the proxy; times are round trips through it' if self.through else resolved}\n"
             f"microseconds each: mean {result.mean_us:.2f}, median {result.p50_us:.2f}, "
             f"99% {result.p99_us:,.2f}, 99.99% {result.p9999_us:,.0f}, most {result.max_us:,.0f}; "
             f"peak memory {self.peak_rss_mb:.0f} MB\n"

@@ -2,8 +2,14 @@
 
 import json
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
+
+from veriproxy.errors import InputError
+
+if TYPE_CHECKING:
+    from veriproxy.formats.config import Address
 
 _PATH = click.Path(path_type=Path)
 
@@ -39,6 +45,12 @@ _PATH = click.Path(path_type=Path)
 @click.option(
     "--seed", metavar="N", type=int, help="For MRT: picks the peers' routers and the sample. Default: 0."
 )
+@click.option(
+    "--through", metavar="tcp:IP:PORT", help="Play switches and controller to a proxy that listens here."
+)
+@click.option(
+    "--controller", metavar="tcp:IP:PORT", help="With --through: where that proxy looks for its controller."
+)
 @click.option("--save", metavar="SNAPSHOT", type=_PATH, help="Save the final state in this new folder.")
 @click.option(
     "--plot", metavar="FILE", type=_PATH, help="Draw latencies and affected classes: .png, .svg or .pdf."
@@ -53,6 +65,8 @@ def command(
     ribs: tuple[Path, ...],
     prefixes: int | None,
     seed: int | None,
+    through: str | None,
+    controller: str | None,
     save: Path | None,
     plot: Path | None,
     as_json: bool,
@@ -75,6 +89,9 @@ def command(
         raise click.UsageError("--rib and --seed are for MRT, which needs --topology too.")
     if prefixes is not None and not ribs:
         raise click.UsageError("--prefixes limits the starting table, so it needs --rib.")
+    if controller is not None and through is None:
+        raise click.UsageError("--controller is where a proxy connects to, so it needs --through.")
+    proxy_address, controller_address = _address(through, "--through"), _address(controller, "--controller")
     if save is not None:
         check_destination(save)
     if plot is not None:
@@ -86,8 +103,14 @@ def command(
         verifier = start_verifier(trace, config, meter)
         _offline.warn_if_unlinked(config.topology)
         rules = verifier.rule_count
-        result = replay(trace, verifier, stop_after, meter=meter, count_classes=plot is not None)
-    report = _replay_report.Report(trace, result, rules, peak_rss_mb())
+        if proxy_address is None:
+            result = replay(trace, verifier, stop_after, meter=meter, count_classes=plot is not None)
+        else:
+            from veriproxy.replay.through import Through
+
+            through_proxy = Through(trace, verifier, config, proxy_address, controller_address)
+            result = through_proxy.replay(stop_after, meter=meter, count_classes=plot is not None)
+    report = _replay_report.Report(trace, result, rules, peak_rss_mb(), through=proxy_address is not None)
     if as_json:
         click.echo(json.dumps(report.json()))
     else:
@@ -97,3 +120,12 @@ def command(
     if plot is not None:
         draw(result, path.resolve().name, report.noun, plot)
     raise SystemExit(_offline.status(result.violations))
+
+
+def _address(text: str | None, flag: str) -> "Address | None":
+    from veriproxy.formats.config import parse_address
+
+    try:
+        return None if text is None else parse_address(text)
+    except InputError as error:
+        raise error.at(flag) from None

@@ -17,6 +17,7 @@ from veriproxy.replay.fib import FibPacker, Routing
 from veriproxy.replay.igp import Igp
 from veriproxy.replay.progress import Meter, silent
 from veriproxy.replay.rib import Egresses, Rib
+from veriproxy.report.escape import printable
 
 _LOAD_BATCH = 8192  # rules
 _METER_STEP = 4096  # routes
@@ -128,7 +129,7 @@ def _read(file: MrtFile, meter: Meter) -> Iterator[Route | SessionDown]:
             meter(stage, file.progress)
         yield event
     for warning in file.warnings():
-        _log.warning("%s", warning)
+        _log.warning("%s", printable(warning))
     contents = file.contents
     if not (contents.entries or contents.announcements or contents.withdrawals or contents.state_changes):
         raise InputError("it has no BGP routes or state changes", str(file.path))

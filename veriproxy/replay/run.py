@@ -43,9 +43,11 @@ class Result:
     first_resolved: tuple[Finding, ...]
 
 
-class _Tally:
+class Tally:
+    """What the verdicts of a replay add up to."""
+
     def __init__(self) -> None:
-        self.blocked = self.resolved = 0
+        self.updates = self.blocked = self.resolved = 0
         self.first_blocked: list[Finding] = []
         self.first_resolved: list[Finding] = []
 
@@ -56,14 +58,37 @@ class _Tally:
         self.resolved += len(verdict.resolved)
         self.first_resolved += verdict.resolved[: KEPT - len(self.first_resolved)]
 
+    def result(
+        self,
+        nanoseconds: int,
+        latencies: Sequence[tuple[int, int]],
+        classes: Sequence[int],
+        violations: tuple[Finding, ...],
+    ) -> Result:
+        return Result(
+            updates=self.updates,
+            mean_us=nanoseconds / self.updates / 1000 if self.updates else 0.0,
+            p50_us=percentile(latencies, 50) / 1000,
+            p99_us=percentile(latencies, 99) / 1000,
+            p9999_us=percentile(latencies, 99.99) / 1000,
+            max_us=percentile(latencies, 100) / 1000,
+            latencies=tuple(latencies),
+            classes=tuple(classes),
+            violations=violations,
+            blocked=self.blocked,
+            resolved=self.resolved,
+            first_blocked=tuple(self.first_blocked),
+            first_resolved=tuple(self.first_resolved),
+        )
 
-class _Sample:
+
+class ClassSample:
     """Counts the classes that evenly spaced updates affect. It thins out as the trace turns out longer."""
 
-    def __init__(self, verifier: Verifier, expected: int) -> None:
+    def __init__(self, verifier: Verifier, trace: Trace, stop_after: int | None) -> None:
         self.counts: list[int] = []
         self._verifier = verifier
-        self._stride = expected // SAMPLE + 1
+        self._stride = min(len(trace), stop_after or len(trace)) // SAMPLE + 1
         self._position = 0
 
     def split(self, records: bytes) -> Iterator[bytes]:
@@ -118,11 +143,11 @@ def replay(
     count_classes: bool = False,
 ) -> Result:
     """Judges each update as a transaction of its own. Only that and the final settling are timed."""
-    tally = _Tally()
-    sample = _Sample(verifier, min(len(trace), stop_after or len(trace)))
-    elapsed = count = 0
+    tally = Tally()
+    sample = ClassSample(verifier, trace, stop_after)
+    elapsed = 0
     for batch in metered_batches(trace, verifier._switch_id, stop_after, meter):
-        count += batch.updates
+        tally.updates += batch.updates
         for records in sample.split(batch.records) if count_classes else (batch.records,):
             start = perf_counter_ns()
             for verdict in verifier._apply_records(records):
@@ -131,23 +156,7 @@ def replay(
     start = perf_counter_ns()
     tally.add(verifier.settle())
     elapsed += perf_counter_ns() - start
-
-    latencies = verifier._latencies()
-    return Result(
-        updates=count,
-        mean_us=elapsed / count / 1000 if count else 0.0,
-        p50_us=percentile(latencies, 50) / 1000,
-        p99_us=percentile(latencies, 99) / 1000,
-        p9999_us=percentile(latencies, 99.99) / 1000,
-        max_us=percentile(latencies, 100) / 1000,
-        latencies=tuple(latencies),
-        classes=tuple(sample.counts),
-        violations=verifier.violations,
-        blocked=tally.blocked,
-        resolved=tally.resolved,
-        first_blocked=tuple(tally.first_blocked),
-        first_resolved=tuple(tally.first_resolved),
-    )
+    return tally.result(elapsed, verifier._latencies(), sample.counts, verifier.violations)
 
 
 def percentile(histogram: Sequence[tuple[int, int]], percent: float) -> int:
