@@ -111,14 +111,16 @@ def command(
             through_proxy = Through(trace, verifier, config, proxy_address, controller_address)
             result = through_proxy.replay(stop_after, meter=meter, count_classes=plot is not None)
     report = _replay_report.Report(trace, result, rules, peak_rss_mb(), through=proxy_address is not None)
-    if as_json:
-        click.echo(json.dumps(report.json()))
-    else:
-        report.echo()
-    if save is not None:
-        save_state(verifier, config, trace.names, save)
-    if plot is not None:
-        draw(result, path.resolve().name, report.noun, plot)
+    try:
+        if save is not None:
+            save_state(verifier, config, trace.names, save)
+        if plot is not None:
+            draw(result, path.resolve().name, report.noun, plot)
+    finally:  # a full disk doesn't cost the figures, nor a closed pipe the files
+        if as_json:
+            click.echo(json.dumps(report.json()))
+        else:
+            report.echo()
     raise SystemExit(_offline.status(result.violations))
 
 

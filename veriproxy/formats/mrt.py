@@ -1,7 +1,8 @@
 """Streams the routes of an MRT file (RFC 6396, and RFC 8050 for ADD-PATH).
 
-The libraries for this decode every attribute of every route, and that would be most of a replay's time.
-Routing needs only the peer, the prefix and the AS path.
+Reading is most of the time that a starting table takes, and routing needs only the peer, the prefix and the
+AS path. Decoding just those is about twice as fast as ftlbgp with its defaults, and lets a warning say
+where a cut-off or damaged file goes wrong.
 """
 
 import os
