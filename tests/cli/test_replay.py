@@ -90,8 +90,9 @@ def test_the_ring_examples_last_change_closes_its_loop():
     assert violating(report) == violating(run_json("check", RING)[1])
 
 
-def test_a_blocked_change_is_reported_and_left_out(tmp_path):
-    config = (RING / "veriproxy.yaml").read_text() + "invariants: [{check: loop, action: block}]"
+@pytest.mark.parametrize("action", ["block", "hold"])
+def test_a_blocked_change_is_reported_and_left_out(tmp_path, action):
+    config = (RING / "veriproxy.yaml").read_text() + f"invariants: [{{check: loop, action: {action}}}]"
     arguments = ("replay", RING / "changes.trace", "-c", write_files(tmp_path, {"c": config}) / "c")
     status, report = run_json(*arguments)
     assert (status, report["blocked"], report["violations"]) == (0, 1, [])

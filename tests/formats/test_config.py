@@ -44,6 +44,14 @@ def load(text):
     return load_config(None)
 
 
+def test_hold_takes_block_uncertain_and_a_time_out(tmp_path):
+    path = tmp_path / "net.yaml"
+    path.write_text("hold_timeout: 2.5\ninvariants: [{check: loop, action: hold, block_uncertain: true}]")
+    config = load_config(path)
+    assert config.policies == (Policy("loop", action=Response.HOLD, block_uncertain=True),)
+    assert config.hold_timeout == 2.5
+
+
 def test_every_key_reaches_the_config():
     Path("etc").mkdir()
     Path("etc/my_checks.py").touch()
@@ -114,7 +122,11 @@ def test_links_declare_their_switches_where_none_are_listed():
         ("switches: {a: 000000000000010}", '1: switches.a: "000000000000010" is not a datapath id'),
         ("switches: {../a: 1}", '1: switches.../a: "../a" can\'t name a switch'),
         ("switches:\n  a: 1\n  a: 2", '3: the key "a" is given twice'),
-        ("invariants: [{check: loop, action: hold}]", "1: invariants[0].action: this version can't hold"),
+        ("hold_timeout: 0", "1: hold_timeout: expected more than 0, not 0"),
+        (
+            "invariants: [{check: loop, block_uncertain: true}]",
+            "1: invariants[0].block_uncertain: this needs",
+        ),
         ("invariants: [{check: loop, action: blok}]", "1: invariants[0].action: expected alarm, block or"),
         ("channels: [{listen: ssl:127.0.0.1:1}]", '1: channels[0].listen: "ssl:127.0.0.1:1": this version'),
         ("channels: [{listen: tcp:127.0.0.1:6653}]", "1: channels[0].controller: tcp:127.0.0.1:6653 is wh"),

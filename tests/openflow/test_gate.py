@@ -22,7 +22,7 @@ from tests.openflow.transcript import (
 )
 from tests.proxy.harness import Error
 from veriproxy.model.change import parse_change
-from veriproxy.openflow import gate, window
+from veriproxy.openflow import queue, window
 from veriproxy.openflow.commands import Side
 from veriproxy.verify.policy import Policy, Response
 
@@ -89,10 +89,10 @@ def test_a_delete_is_refused_at_a_barrier_even_if_its_repair_follows_that(s1):
 def test_a_delete_is_refused_after_a_quiet_gap_that_echoes_do_not_prolong(s1, world):
     s1.connect(*SHIELDED)
     s1.controller_says(UNSHIELD)
-    s1.wait(gate.QUIET_GAP * 0.6)
+    s1.wait(queue.QUIET_GAP * 0.6)
     s1.controller_says(echo())
     assert s1.to_controller() == []
-    s1.wait(gate.QUIET_GAP * 0.6)
+    s1.wait(queue.QUIET_GAP * 0.6)
     assert s1.refusals() == [eperm(UNSHIELD)]
     assert len(world.rules()) == 2
 
@@ -101,11 +101,11 @@ def test_steady_messages_keep_a_delete_waiting_only_so_long(s1):
     s1.connect(*SHIELDED)
     s1.controller_says(UNSHIELD)
     while not (refusals := s1.refusals()):
-        assert s1.world.now < gate.LONGEST_WINDOW
+        assert s1.world.now < queue.LONGEST_WINDOW
         s1.controller_says(packet_out())
-        s1.wait(gate.QUIET_GAP / 2)
+        s1.wait(queue.QUIET_GAP / 2)
     assert refusals == [eperm(UNSHIELD)]
-    assert s1.world.now >= gate.LONGEST_WINDOW
+    assert s1.world.now >= queue.LONGEST_WINDOW
 
 
 @pytest.mark.parametrize("place", [1, 2])
@@ -156,10 +156,10 @@ def test_a_waiting_delete_is_judged_on_the_model_that_a_reading_corrects(s1):
     s1.controller_says(UNSHIELD)
     s1.switch_says(error(SHIELDED[0]))
     requests = s1.requests()
-    s1.wait(2 * gate.QUIET_GAP)
+    s1.wait(2 * queue.QUIET_GAP)
     assert s1.to_switch() == []
     s1.answer(SHIELDED[1], requests=requests)
-    s1.wait(2 * gate.QUIET_GAP)
+    s1.wait(2 * queue.QUIET_GAP)
     assert s1.to_switch() == [UNSHIELD]
 
 

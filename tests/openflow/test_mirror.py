@@ -23,7 +23,7 @@ from tests.proxy.harness import OF13, message, with_xid, xid_of
 from veriproxy.model.match import Match
 from veriproxy.model.topology import Port, PortFlag
 from veriproxy.openflow.commands import Side
-from veriproxy.openflow.mirror import CONFIRM_DELAY, IN_FLIGHT, PATIENCE
+from veriproxy.openflow.mirror import CONFIRM_DELAY, IN_FLIGHT, PATIENCE, PROBE_DELAY
 
 ROUTE = add("10.0.0.0/8", EDGE, xid=1)
 ROUTE_TEXT = "priority=10,ip,nw_dst=10.0.0.0/8 actions=output:1"
@@ -206,6 +206,7 @@ def test_a_slow_switch_gets_its_changes_and_is_uncertain_until_a_reading_succeed
     s1.controller_says(ROUTE)
     s1.answer(requests=requests[:2])
     s1.wait(PATIENCE)
+    requests += s1.requests()
     assert (s1.to_switch(), certain(world)) == ([ROUTE], False)
     s1.answer(requests=requests[2:])  # from before the change
     assert (world.rules(), certain(world)) == ([ROUTE_TEXT], False)
@@ -219,3 +220,28 @@ def test_a_switch_that_answers_nothing_still_gets_its_changes_with_a_warning(s1)
     s1.wait(PATIENCE)
     assert s1.to_switch() == [ROUTE]
     assert "pass unverified" in s1.notes[-1]
+
+
+def test_a_request_that_the_switch_ignores_counts_as_refused_once_a_later_barrier_is_answered(s1, world):
+    *others, _groups, flows = s1.greet().requests()
+    s1.controller_says(HIDDEN_LOOP, add("11.0.0.0/8", LOOP))
+    s1.answer(ROUTE, requests=[*others, flows])
+    s1.wait(PROBE_DELAY)
+    s1.answer()
+    assert (s1.to_switch(), s1.refusals()) == ([HIDDEN_LOOP], [eperm(add("11.0.0.0/8", LOOP))])
+    assert certain(world)
+
+
+def test_a_switch_that_answers_barriers_out_of_turn_is_read_again_with_patience(s1, world):
+    *others, flows = s1.greet().requests()
+    s1.answer(requests=others)
+    s1.wait(PROBE_DELAY)
+    s1.answer()
+    s1.answer(ROUTE, requests=[flows])
+    assert (s1.to_controller(), certain(world)) == ([], False)
+    s1.wait(CONFIRM_DELAY)
+    *others, flows = s1.requests()
+    s1.answer(requests=others)
+    s1.wait(2 * PROBE_DELAY)
+    s1.answer(ROUTE, requests=[flows])
+    assert (s1.requests(), world.rules(), certain(world)) == ([], [ROUTE_TEXT], True)

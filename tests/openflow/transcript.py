@@ -22,6 +22,7 @@ from veriproxy.verify.policy import Policy, Response
 from veriproxy.verify.verifier import Verifier
 
 EDGE, LOOP = 1, 2
+CONTROLLER = "tcp:192.0.2.9"
 DATAPATH = ProtocolDesc(OF13)
 HELLO = message(OF13, ofp.OFPT_HELLO)
 
@@ -138,7 +139,23 @@ class World:
         self.verifier = Verifier(topology, policies or [Policy("loop", action=Response.BLOCK)])
         self.verifier.apply(parse_change("s2 add in_port=2,actions=output:3"))
         self.now = 0.0
+        self.transcripts = []
+        self.woken = {}
         self.network = Network(self.verifier, topology, lambda: self.now)
+
+    def wait(self, seconds):
+        """Moves the clock, and runs the timers of all channels in their order."""
+        end = self.now + seconds
+        while due := [
+            (time, each, timer)
+            for each in self.transcripts
+            for timer, time in each.timers.items()
+            if time <= end
+        ]:
+            self.now, transcript, timer = min(due, key=lambda entry: entry[0])
+            del transcript.timers[timer]
+            transcript.run(transcript.channel.expire(timer))
+        self.now = end
 
     def rules(self, switch="s1"):
         return sorted(str(rule) for rule in self.verifier.rules(switch))
@@ -149,10 +166,14 @@ class Transcript:
 
     def __init__(self, world, step):
         self.world = world
-        self.channel = Channel(world.network, "192.0.2.1")
+        self.channel = Channel(world.network, "192.0.2.1", CONTROLLER, self._wake)
         self.step = step
         self.notes, self.verdicts, self.timers, self.closed = [], [], {}, False
         self._sent = {side: [] for side in Side}
+        world.transcripts.append(self)
+
+    def _wake(self):
+        self.world.woken[self] = None
 
     def run(self, commands):
         for command in commands:
@@ -168,6 +189,9 @@ class Transcript:
                     self.timers[timer] = self.world.now + seconds
                 case Close():
                     self.closed = True
+        if woken := next(iter(self.world.woken), None):
+            del self.world.woken[woken]
+            woken.run(woken.channel.attend())
 
     def _feed(self, side, data):
         for start in range(0, len(data), self.step):
@@ -180,12 +204,7 @@ class Transcript:
         self._feed(Side.SWITCH, b"".join(frames))
 
     def wait(self, seconds):
-        end = self.world.now + seconds
-        while due := [timer for timer, time in self.timers.items() if time <= end]:
-            timer = min(due, key=self.timers.get)
-            self.world.now = self.timers.pop(timer)
-            self.run(self.channel.expire(timer))
-        self.world.now = end
+        self.world.wait(seconds)
 
     def _take(self, side):
         frames, self._sent[side] = self._sent[side], []

@@ -67,7 +67,7 @@ def eperm(version, request):
 
 def table(ovs, name):
     return sorted(
-        rule.removeprefix("reset_counts ").replace(" actions", ",actions") for rule in ovs.flows(name)
+        rule.replace("reset_counts ", "").replace(" actions", ",actions") for rule in ovs.flows(name)
     )
 
 

@@ -33,6 +33,7 @@ class Address:
 
     host: str
     port: int
+    spelling: str = field(default="", compare=False)  # as the user wrote it
 
     def __str__(self) -> str:
         return f"tcp:[{self.host}]:{self.port}" if ":" in self.host else f"tcp:{self.host}:{self.port}"
@@ -56,7 +57,7 @@ def parse_address(text: str) -> Address:
         raise InputError(f"{excerpt(host)} is not a host name")
     if port > 65535:
         raise InputError(f"{port} is not a TCP port: the highest is 65535")
-    return Address(host, port)
+    return Address(host, port, text.strip())
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +78,7 @@ class Config:
     policies: tuple[Policy, ...] = DEFAULT_POLICIES
     plugins: tuple[Path, ...] = ()
     settle: float = schema.DEFAULT_SETTLE  # seconds
+    hold_timeout: float = schema.DEFAULT_HOLD_TIMEOUT  # seconds
     # For snapshots and traces. A live switch's table miss follows from its OpenFlow version.
     table_miss: Miss = Miss.DROP
     table_miss_of: Mapping[str, Miss] = field(default_factory=dict)  # the switches that differ
@@ -135,6 +137,7 @@ class _Reader:
             policies=self._policies(),
             plugins=self._plugins(),
             settle=file.settle,
+            hold_timeout=file.hold_timeout,
             table_miss=table_miss,
             table_miss_of=table_miss_of,
         )
@@ -238,12 +241,10 @@ class _Reader:
         policies, names = [], set()
         for index, entry in enumerate(self._file.invariants):
             with self._at("invariants", index, "action"):
-                if entry.action == "hold":
-                    raise InputError("this version can't hold a change: use alarm or block")
                 action = _choice(entry.action, Response)
             with self._at("invariants", index, "block_uncertain"):
-                if entry.block_uncertain and action is not Response.BLOCK:
-                    raise InputError('this needs "action: block"')
+                if entry.block_uncertain and action is Response.ALARM:
+                    raise InputError('this needs "action: block" or "action: hold"')
             with self._at("invariants", index, "name"):
                 if not entry.name.isprintable():
                     raise InputError(f"{excerpt(entry.name)} holds a control character")

@@ -9,6 +9,7 @@ from veriproxy.formats.document import Document, KeyPath
 from veriproxy.formats.text import excerpt
 
 DEFAULT_SETTLE = 1.0  # seconds
+DEFAULT_HOLD_TIMEOUT = 1.0  # seconds
 
 Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
 
@@ -66,6 +67,7 @@ class ConfigFile(_Section):
     plugins: list[str] = []
     invariants: list[InvariantEntry] | None = None
     settle: float = Field(default=DEFAULT_SETTLE, ge=0, le=3600, allow_inf_nan=False)
+    hold_timeout: float = Field(default=DEFAULT_HOLD_TIMEOUT, gt=0, le=60, allow_inf_nan=False)
     vlan_limit: int = Field(default=1, ge=1, le=2)
     table_miss: Any = None  # a word, or a word for each switch
     audit: Any = None
@@ -86,6 +88,7 @@ _EXPECTED = {
     "list_type": "a list",
     "dict_type": "a mapping (key: value)",
     "model_type": "a mapping (key: value)",
+    "greater_than": "more than {gt:g}",
     "greater_than_equal": "at least {ge:g}",
     "less_than_equal": "at most {le:g}",
 }

@@ -1,5 +1,6 @@
 """One switch's OpenFlow channel through the proxy, as a state machine: events in, commands out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from veriproxy._native import skip_frames
@@ -20,16 +21,19 @@ class _Session:
 
 
 class Channel:
-    """The events are `receive`, `expire`, `disconnect` and `abort`. Each returns the commands to carry out.
+    """The events are `receive`, `expire`, `attend`, `disconnect` and `abort`. Each returns commands.
 
     Only whole frames are sent, so the proxy's own messages never land inside another.
-    `peer` names the switch in notes until its datapath id is known.
+    `peer` names the switch in notes until its datapath id is known, and `controller` names the other end to
+    invariants. The channel calls `wake` when another has news for it; the owner then calls `attend`, soon
+    but not from within that call.
     """
 
-    def __init__(self, network: Network, peer: str) -> None:
+    def __init__(self, network: Network, peer: str, controller: str, wake: Callable[[], None]) -> None:
         self._network = network
         self._peer = peer
-        self._out = Outbox()
+        self._controller = controller
+        self._out = Outbox(wake)
         self._unframed = dict.fromkeys(Side, b"")
         self._offers: dict[Side, int] = {}
         self._session: _Session | None = None
@@ -65,9 +69,14 @@ class Channel:
         if timer is Timer.WINDOW:
             self._session.gate.end_window()
         else:
-            self._session.mirror.expire(timer)
+            if timer is not Timer.HOLD:
+                self._session.mirror.expire(timer)
             self._session.gate.resume()
         return self._commands(self._session)
+
+    def attend(self) -> list[Command]:
+        """The model has changed or been confirmed, or a change held elsewhere needs a barrier here."""
+        return self.expire(Timer.HOLD)
 
     def disconnect(self, side: Side) -> list[Command]:
         """A peer has gone. What a controller sent before it went is still judged and delivered."""
@@ -103,7 +112,9 @@ class Channel:
         if number > Version.OF15:
             return self.abort(f"both ends speak wire version {number}, which is newer than OpenFlow 1.5")
         mirror = Mirror(self._network, Version(number), self._out)
-        self._session = _Session(mirror, Gate(self._network, mirror, Version(number), self._out))
+        self._session = _Session(
+            mirror, Gate(self._network, mirror, Version(number), self._out, self._controller)
+        )
         mirror.read()
         early, self._unframed = self._unframed, dict.fromkeys(Side, b"")
         return [command for side in Side for command in self.receive(side, early[side])]
@@ -141,6 +152,7 @@ class Channel:
             session.gate.end_window()
             if session.gate.backlog == 0:
                 return self.abort(self._ending)
+        session.mirror.send_barrier()
         return self._out.take()
 
     def _close(self, reason: str) -> list[Command]:
@@ -148,5 +160,10 @@ class Channel:
             return []
         self._closed = True
         if self._session:
+            if backlog := self._session.gate.backlog:
+                self._out.note(
+                    f"{backlog:,} bytes of messages that waited for {self.name} were not delivered"
+                )
+            self._session.gate.close()
             self._session.mirror.close(reason)
         return [*self._out.take(), Close()]

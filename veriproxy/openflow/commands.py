@@ -1,5 +1,6 @@
 """What a channel asks of whoever owns its sockets, timers and reports."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 
@@ -16,7 +17,9 @@ class Side(StrEnum):
 class Timer(Enum):
     """A channel's timers. One that runs out after its cause has passed does no harm."""
 
-    WINDOW = auto()  # no more changes have followed a waiting delete
+    WINDOW = auto()  # no more changes have followed those that wait
+    HOLD = auto()  # time to look at a held change again
+    PROBE = auto()  # the switch may be ignoring one of the proxy's requests
     READING = auto()  # the switch has stopped answering the proxy's requests
     CONFIRM = auto()  # time to check the model against the switch's tables
 
@@ -60,9 +63,10 @@ Command = Send | StartTimer | Report | Note | Close
 
 
 class Outbox:
-    """Collects the commands that one event causes."""
+    """Collects the commands that one event causes. `wake` asks for an event, during another channel's."""
 
-    def __init__(self) -> None:
+    def __init__(self, wake: Callable[[], None] = lambda: None) -> None:
+        self.wake = wake
         self._commands: list[Command] = []
         self._frames: dict[Side, list[bytes]] = {}
 

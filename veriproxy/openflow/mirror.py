@@ -12,15 +12,17 @@ from veriproxy.openflow import frames, messages
 from veriproxy.openflow.commands import Outbox, Side, Timer
 from veriproxy.openflow.frames import Effect, Type, Version
 from veriproxy.openflow.network import Attachment, Network
-from veriproxy.openflow.reading import Part, Reading
+from veriproxy.openflow.reading import Part, Reading, answers
 from veriproxy.openflow.snapshot import Snapshot
 
 FIRST_XID = 0xF5A10000  # far from where controllers start to count
+PROBE_DELAY = 0.2  # seconds without an answer, after which a barrier asks whether one is still to come
 PATIENCE = 5.0  # seconds without an answer, after which changes stop waiting for a reading
 IN_FLIGHT = 2.0  # seconds for which a change may cross a message from the switch
 CONFIRM_DELAY = 1.0  # seconds before a confirming reading ...
 CONFIRM_DELAY_PER_RULE = 0.0005  # ... and more for a large switch, so that reading stays a small cost
 _REMEMBERED_XIDS = 4096
+_REMEMBERED_REQUESTS = 16
 
 
 class Mirror:
@@ -41,10 +43,13 @@ class Mirror:
         self._requests: Reading | None = None  # outlives `reading` if the switch is too slow
         self._started = 0.0
         self._patience = PATIENCE
+        self._probing = True  # until the switch turns out to answer barriers ahead of earlier requests
+        self._ignored: deque[bytes] = deque(maxlen=_REMEMBERED_REQUESTS)
         self._newer: list[bytes] = []  # reports that are newer than the replies of this reading
         self._doubt = ""
         self._rules = 0
         self._confirming = False
+        self._barrier: tuple[bytes, int] | None = None  # the proxy's own, and the revision that it confirms
         self._taken_xids: deque[int] = deque(maxlen=_REMEMBERED_XIDS)
         self._xids = self._free_xids()
         reports = (Type.ERROR, Type.EXPERIMENTER, Type.FLOW_REMOVED, Type.PORT_STATUS, Type.BUNDLE_CONTROL)
@@ -59,7 +64,7 @@ class Mirror:
     @property
     def stop_types(self) -> int:
         """The types of message from the switch that `receive` has to see."""
-        return self._all_types if self._requests else self._report_types
+        return self._all_types if self._requests or self._barrier or self._ignored else self._report_types
 
     # What the controller sends
 
@@ -82,7 +87,7 @@ class Mirror:
     def changed(self) -> None:
         """Notes that changes are on their way to the switch."""
         if self._attachment:
-            self._attachment.last_change = self._network.last_change = self._network.clock()
+            self._network.changed(self._attachment)
 
     def decode(self, frame: bytes) -> list[Change]:
         """Raises Undecodable."""
@@ -93,13 +98,36 @@ class Mirror:
         """Marks the switch as uncertain, until its next reading."""
         if self._attachment and cause != self._doubt:
             self._doubt = cause
+            self._network.doubted.add(self._attachment.switch)
             if not quietly:
                 self._out.note(f"{self.switch} is uncertain: {cause}")
             self._force(KnowledgeChange(self._attachment.switch, Knowledge.UNCERTAIN, cause))
 
     def _force(self, *changes: Change) -> None:
         self._out.report(self._verifier.apply(*changes, force=True))
-        self._network.last_change = self._network.clock()
+        self._network.changed()
+
+    # Barriers, for changes that are held on any connection
+
+    def send_barrier(self) -> None:
+        """Sends one if it is wanted. One is in flight at a time, and a reading stands in for one."""
+        attachment = self._attachment
+        if attachment and attachment.wanted > attachment.confirmed and not (self._barrier or self._requests):
+            self._barrier = (
+                frames.build(self._version, Type.BARRIER_REQUEST, next(self._xids)),
+                attachment.sent,
+            )
+            self._out.send(Side.SWITCH, self._barrier[0])
+
+    def _ends_barrier(self, frame: bytes) -> bool:
+        if not (self._barrier and self._attachment and answers(frame, self._barrier[0])):
+            return False
+        (_, revision), self._barrier = self._barrier, None
+        if frames.type_of(frame) is Type.ERROR:
+            self._attachment.wanted = 0
+        elif not self._requests:  # else the switch may have rejected a change, and the reading will tell
+            self._network.confirm(self._attachment, revision)
+        return True
 
     # Readings
 
@@ -110,12 +138,20 @@ class Mirror:
             self.reading = True
             self._started = self._network.clock()
             self._out.send(Side.SWITCH, self._requests.start())
-            self._out.start_timer(Timer.READING, self._patience)
+            self._await_answer()
+
+    def _await_answer(self) -> None:
+        self._out.start_timer(Timer.READING, self._patience)
+        if self._probing:
+            self._out.start_timer(Timer.PROBE, PROBE_DELAY)
 
     def expire(self, timer: Timer) -> None:
         if timer is Timer.CONFIRM:
             self._confirming = False
             self.read()
+        elif timer is Timer.PROBE:
+            if self._requests and self._probing:
+                self._out.send(Side.SWITCH, self._requests.probe())
         elif self.reading and self._requests:
             self.reading = False
             cause = f"it didn't list its tables within {self._patience:g} s"
@@ -125,8 +161,10 @@ class Mirror:
 
     def _answer(self, requests: Reading, frame: bytes) -> None:
         self._out.send(Side.SWITCH, requests.receive(frame))
+        self._ignored += requests.ignored
+        requests.ignored.clear()
         if not requests.complete:
-            self._out.start_timer(Timer.READING, self._patience)
+            self._await_answer()
             return
         in_time, newer = self.reading, self._newer
         self._requests, self.reading, self._newer = None, False, []
@@ -144,7 +182,7 @@ class Mirror:
             except messages.BadMessage:
                 self._out.note("a switch hasn't given its datapath id, so its changes pass unverified")
                 return None
-            self._attachment = self._network.attach(datapath_id, self._version)
+            self._attachment = self._network.attach(datapath_id, self._version, self._out.wake)
             name = self._attachment.switch
             self.decoder = Decoder(self._verifier._switch_id(name))
             configured = self._network.topology.switches
@@ -163,7 +201,9 @@ class Mirror:
         if snapshot.doubt and snapshot.doubt != self._doubt:
             self._out.note(f"{attachment.switch} is uncertain: {snapshot.doubt}")
         self._doubt, self._rules = snapshot.doubt, snapshot.rule_count
+        (self._network.doubted.add if self._doubt else self._network.doubted.discard)(attachment.switch)
         self._force(*changes)
+        self._network.was_read(attachment)
         # Another controller's changes didn't wait for this reading.
         if any(
             each.last_change > self._started - IN_FLIGHT for each in attachments if each is not attachment
@@ -181,6 +221,12 @@ class Mirror:
         """Learns from a message. True if it answers the proxy, and is not for the controller."""
         if self._requests and self._requests.owns(frame):
             self._answer(self._requests, frame)
+            return True
+        if self._ends_barrier(frame):
+            return True
+        if any(answers(frame, request) for request in self._ignored):
+            self._probing = False
+            self._confirm_later()
             return True
         if frame[0] != self._version:
             return False

@@ -45,7 +45,11 @@ class Reading:
         self._version = version
         self._xids = xids
         self._open: dict[int, _Request] = {}
+        self._probe: tuple[int, list[int]] | None = (
+            None  # a barrier's xid, and those of the requests before it
+        )
         self.replies: dict[Part, list[bytes]] = {}
+        self.ignored: list[bytes] = []  # requests that are taken as refused, for want of any answer
 
     @property
     def complete(self) -> bool:
@@ -70,20 +74,21 @@ class Reading:
         requests.append(self._ask(Part.FLOWS, self._multipart(_FLOWS) + flows))
         return b"".join(requests)
 
+    def probe(self) -> bytes:
+        """A barrier. If it is answered ahead of a request, the switch ignores requests of that kind."""
+        if self._probe or Part.BARRIER not in self.replies:
+            return b""
+        earlier, frame = list(self._open), self._ask(Part.BARRIER, b"")
+        self._probe = frames.xid_of(frame), earlier
+        return frame
+
     def uses(self, xid: int) -> bool:
         return xid in self._open
 
     def owns(self, frame: bytes) -> bool:
-        """Whether a message from the switch answers one of these requests.
-
-        The xid alone doesn't say: a FlowMod of the controller's may have had the same one.
-        """
+        """Whether a message from the switch answers one of these requests."""
         request = self._open.get(frames.xid_of(frame))
-        if request is None:
-            return False
-        if frames.type_of(frame) is Type.ERROR:
-            return request.frame.startswith(messages.quoted_request(frame)[: frames.HEADER.size])
-        return frame[0] == self._version and frame[1] == request.frame[1] + 1
+        return request is not None and answers(frame, request.frame)
 
     def receive(self, frame: bytes) -> bytes:
         """Takes a message that this reading owns."""
@@ -91,13 +96,26 @@ class Reading:
         request = self._open[xid]
         if not (kind is Type.MULTIPART_REPLY and number_at(frame, 10, 2) & _MORE):
             del self._open[xid]
+        if self._probe and xid == self._probe[0]:
+            (_, earlier), self._probe = self._probe, None
+            return b"".join(map(self._ignore, earlier)) if kind is Type.BARRIER_REPLY else b""
         if kind is Type.ERROR:
-            self.replies.pop(request.part, None)
-            return self._ask(request.part, request.fallback) if request.fallback else b""
+            return self._refused(request)
         self.replies.setdefault(request.part, []).append(frame)
         if kind is Type.FEATURES_REPLY and frame[0] < Version.OF13 and not messages.lists_all_ports(frame):
             return self._ask(Part.PORTS, self._multipart(_PORTS))
         return b""
+
+    def _ignore(self, xid: int) -> bytes:
+        request = self._open.get(xid)
+        if request is None or request.part in self.replies:
+            return b""
+        self.ignored.append(self._open.pop(xid).frame)
+        return self._refused(request)
+
+    def _refused(self, request: _Request) -> bytes:
+        self.replies.pop(request.part, None)
+        return self._ask(request.part, request.fallback) if request.fallback else b""
 
     def _ask(self, part: Part, body: bytes, fallback: bytes | None = None) -> bytes:
         plain = {Part.BARRIER: Type.BARRIER_REQUEST, Part.FEATURES: Type.FEATURES_REQUEST}
@@ -110,6 +128,15 @@ class Reading:
         """A request's start. OpenFlow 1.5 also wants to be told `which` ports or groups."""
         start = struct.pack("!HH" if self._version == Version.OF10 else "!HH4x", kind, 0)
         return start + (struct.pack("!I4x", which) if which and self._version == Version.OF15 else b"")
+
+
+def answers(frame: bytes, request: bytes) -> bool:
+    """The xid alone doesn't say: a FlowMod of the controller's may have had the same one."""
+    if frames.xid_of(frame) != frames.xid_of(request):
+        return False
+    if frames.type_of(frame) is Type.ERROR:
+        return request.startswith(messages.quoted_request(frame)[: frames.HEADER.size])
+    return frame[0] == request[0] and frame[1] == request[1] + 1
 
 
 def _nicira(subtype: int) -> bytes:

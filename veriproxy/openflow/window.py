@@ -14,20 +14,28 @@ class SearchTooLong(Exception):
     """There are so many bad changes among so many that the search was given up."""
 
 
-def find_refusals(verifier: Verifier, messages: Sequence[Sequence[Change]]) -> dict[int, Verdict]:
+def find_refusals(
+    verifier: Verifier,
+    messages: Sequence[Sequence[Change]],
+    controller: str | None,
+    budget: int | None = None,
+) -> dict[int, Verdict]:
     """The messages to refuse, by index, so that the rest pass together. The model is left as it was.
 
     So a delete that a later add repairs isn't refused for an unrelated bad add beside them, nor a good add
     for a delete that nothing repairs.
     """
-    return _Search(verifier, messages).refusals()
+    return _Search(verifier, messages, controller, budget or _BUDGET).refusals()
 
 
 class _Search:
-    def __init__(self, verifier: Verifier, messages: Sequence[Sequence[Change]]) -> None:
+    def __init__(
+        self, verifier: Verifier, messages: Sequence[Sequence[Change]], controller: str | None, budget: int
+    ) -> None:
+        self._controller = controller
         self._verifier = verifier
         self._messages = messages
-        self._budget = _BUDGET
+        self._budget = budget
 
     def refusals(self) -> dict[int, Verdict]:
         kept = [index for index, changes in enumerate(self._messages) if changes]
@@ -69,4 +77,4 @@ class _Search:
         if self._budget < 0:
             raise SearchTooLong
         changes = [change for index in indices for change in self._messages[index]]
-        return self._verifier.what_if(*changes) if changes else Verdict()
+        return self._verifier.what_if(*changes, controller=self._controller) if changes else Verdict()

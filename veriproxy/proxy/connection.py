@@ -93,18 +93,22 @@ class End(asyncio.Protocol):
 
 
 class Connection:
-    """A switch, its controller, and the channel between them. `done` is called once both have closed."""
+    """A switch, its controller, and the channel between them.
+
+    `channel` makes one, given the way to wake it. `done` is called once both sockets have closed.
+    """
 
     def __init__(
         self,
-        channel: Channel,
+        channel: Callable[[Callable[[], None]], Channel],
         switch: End,
         controller: End,
         journal: Journal,
         settler: Settler,
         done: Callable[["Connection"], None],
     ) -> None:
-        self._channel = channel
+        self._channel = channel(self._wake)
+        self._woken = False
         self._switch = switch
         self._controller = controller
         self._journal = journal
@@ -140,6 +144,15 @@ class Connection:
         self._controller.set_reading(
             not (self._switch.full or unread or self._channel.backlog > BACKLOG_LIMIT)
         )
+
+    def _wake(self) -> None:
+        if not self._woken:
+            self._woken = True
+            self._loop.call_soon(self._attend)
+
+    def _attend(self) -> None:
+        self._woken = False
+        self._handle(self._channel.attend)
 
     def _handle(self, event: Callable[..., list[Command]], *arguments: object) -> None:
         if self._linger:

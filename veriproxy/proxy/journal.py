@@ -44,7 +44,7 @@ class Journal:
                 self._sink.note(f"{text} (repeats are left out for up to a minute)" if last else text)
 
     def failure(self, doing: str, error: BaseException) -> None:
-        """Reports a fault of the proxy's own, or of a plugin's."""
+        """Reports a fault of the proxy's own."""
         text = f"internal error while {doing}: {error!r}"
         self.note(text)
         if self._counts[text] == 1:

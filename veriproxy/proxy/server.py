@@ -58,7 +58,7 @@ class Proxy:
     def __init__(self, config: Config, verifier: Verifier, sink: Sink) -> None:
         self._config = config
         self._journal = Journal(sink)
-        self._network = Network(verifier, config.topology)
+        self._network = Network(verifier, config.topology, hold_timeout=config.hold_timeout)
         self._settler = Settler(self._network, self._journal, config.settle)
         self._servers: list[asyncio.Server] = []
         self._dialling: set[asyncio.Task[None]] = set()
@@ -139,7 +139,7 @@ class Proxy:
         if address in self._unreachable:
             self._unreachable.remove(address)
             self._journal.note(f"the controller at {address} is back")
-        channel = Channel(self._network, peer)
+        channel = partial(Channel, self._network, peer, address.spelling or str(address))
         connection = Connection(channel, switch, controller, self._journal, self._settler, self._ended)
         self._connections.add(connection)
         connection.start()

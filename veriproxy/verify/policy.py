@@ -21,7 +21,7 @@ class Policy:
     name: str = ""  # the check's, if empty
     action: Response = Response.ALARM
     options: Mapping[str, object] = field(default_factory=dict)  # the other keys, `match` and `except` too
-    block_uncertain: bool = False  # with BLOCK, also refuse a change that can't be shown to be safe
+    block_uncertain: bool = False  # unless ALARM, also stop a change that can't be shown to be safe
     # Where each key was written, for errors, as in "veriproxy.yaml:14: invariants[1].from". "" is the entry.
     places: Mapping[str, str] = field(default_factory=dict, compare=False)
     on_error: Response = Response.ALARM  # ALARM or BLOCK, for a change on which the invariant raises
