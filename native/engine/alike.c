@@ -96,7 +96,11 @@ static bool sort_leaves(struct share *all)
 static uint32_t strike_out(struct share *all)
 {
     const struct vp_trie *trie = &all->network->trie;
-    uint32_t *first_at = calloc(UINT16_MAX + 1, sizeof *first_at), regular = 0;
+    uint32_t highest = 0, regular = 0;
+    for (uint32_t i = 0; i < all->count; i++)
+        if (all->standings[all->leaves[i]].priority > highest)
+            highest = all->standings[all->leaves[i]].priority;
+    uint32_t *first_at = calloc(highest + 1, sizeof *first_at);
     if (!first_at)
         return UINT32_MAX;
     for (uint32_t i = 0; i < all->count; i++) {

@@ -5,7 +5,7 @@
 
 #include "engine/screen_packet.h"
 
-enum { LEAVES_PER_PIECE = 128, MAX_PLAIN_CLASSES = 8 };
+enum { LEAVES_PER_PIECE = 128, LEAVES_FOR_ALIKE = 16, MAX_PLAIN_CLASSES = 8 };
 
 static bool is_plain(const struct vp_network *network)
 {
@@ -86,7 +86,7 @@ static bool take_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, vp
     key_around(screen, sets, *region, key);
     if (!sample_leaves(screen, key))
         return false;
-    if (screen->leaves.count < LEAVES_PER_PIECE || !is_plain(screen->network))
+    if (screen->leaves.count < LEAVES_FOR_ALIKE || !is_plain(screen->network))
         return true;
     vp_ids leaves = {0};
     bool room = vp_trie_gather(&screen->network->trie, key, UINT32_MAX, &leaves) &&
@@ -99,7 +99,7 @@ bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set reg
                       struct vp_pieces *pieces)
 {
     vp_set_list waiting = {0};
-    bool many = region != VP_EMPTY && screen->network->trie.leaf_count >= LEAVES_PER_PIECE;
+    bool many = region != VP_EMPTY && screen->network->trie.leaf_count >= LEAVES_FOR_ALIKE;
     bool room = (!many || take_alike_pieces(screen, sets, &region, wanted, pieces)) && VP_APPEND(waiting, region);
     while (room && waiting.count && !sets->failed) {
         vp_set piece = waiting.at[--waiting.count];

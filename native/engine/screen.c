@@ -428,15 +428,22 @@ bool vp_screen_affects(struct vp_screen *screen, const struct vp_edit *edit, boo
     const struct vp_network *network = screen->network;
     const struct vp_trie *trie = &network->trie;
     const struct vp_slot *key = vp_leaf(trie, edit->place)->key;
+    const struct vp_switch *device = switch_at(screen, edit->switch_id);
     struct vp_slot open[VP_WORDS];
     vp_packet_words(trie, key, open);
     screen->leaves.count = 0;
     screen->kept = UINT32_MAX;
-    if (switch_at(screen, edit->switch_id)->intricate || vp_summary_of(network, edit->rule.actions)->traits & VP_INTRICATE)
+    if (device->intricate || vp_summary_of(network, edit->rule.actions)->traits & VP_INTRICATE)
         alone = false; /* a conjunction or a learnt rule may lie between this rule and the next */
-    screen->wide = switch_at(screen, edit->switch_id)->wide_rules || vp_key_is_wide(key, trie->width);
-    if (!gather_leaves(screen, open, screen->wide))
+    bool filters = vp_is_filter(device);
+    screen->wide = device->wide_rules && !filters;
+    if (screen->wide || !vp_key_covers(key, open, trie->width) ? !gather_leaves(screen, open, screen->wide)
+                                                               : !vp_trie_gather_near(&screen->network->trie, edit->place, &screen->leaves))
         return true;
+    if (filters) {
+        screen->kept = screen->leaves.count;
+        return true;
+    }
     int floor = -1, different = -1;
     uint32_t kept = 0;
     for (uint32_t i = 0; i < screen->leaves.count; i++) {

@@ -5,9 +5,9 @@
 #include <string.h>
 
 #define LEAF 0x80000000u /* set in a child that is a leaf */
-enum { WILD = 2, FIRST_REORDER = 64 };
+enum { WILD = 2, FIRST_REORDER = 64, MAX_NEAR = 1 << 20 };
 
-_Static_assert(sizeof(struct vp_leaf) == sizeof(struct vp_slot), "vp_leaf() counts in slots");
+_Static_assert(sizeof(struct vp_leaf) == 2 * sizeof(struct vp_slot) || sizeof(void *) < 8, "vp_leaf() counts in slots");
 
 static struct vp_trie_node *node_at(const struct vp_trie *trie, uint32_t id)
 {
@@ -91,13 +91,60 @@ static uint32_t first_difference(const struct vp_slot *a, const struct vp_slot *
     return width * 64;
 }
 
+static uint32_t *bucket_of(const struct vp_trie *trie, const struct vp_slot *key)
+{
+    uint64_t hash = 0;
+    for (uint32_t slot = 0; slot < trie->width; slot++)
+        hash = vp_mix(hash, key[slot].value + key[slot].mask * 3);
+    return &trie->buckets[vp_mix(hash, 0) & (trie->bucket_count - 1)];
+}
+
 uint32_t vp_trie_find(const struct vp_trie *trie, const struct vp_slot *key)
 {
-    uint32_t root = trie->roots[vp_key_is_wide(key, trie->width)];
-    if (!root)
-        return 0;
-    uint32_t leaf = nearest_leaf(trie, root, key);
-    return first_difference(key, vp_leaf(trie, leaf)->key, trie->width) == trie->width * 64 ? leaf : 0;
+    uint32_t leaf = trie->buckets ? *bucket_of(trie, key) : 0;
+    while (leaf && first_difference(key, vp_leaf(trie, leaf)->key, trie->width) < trie->width * 64)
+        leaf = vp_leaf(trie, leaf)->next;
+    return leaf;
+}
+
+static void hash_leaf(struct vp_trie *trie, uint32_t id)
+{
+    uint32_t *bucket = bucket_of(trie, vp_leaf(trie, id)->key);
+    vp_leaf(trie, id)->next = *bucket;
+    *bucket = id;
+}
+
+static void hash_all(struct vp_trie *trie)
+{
+    for (uint32_t i = 0; i < trie->bucket_count; i++)
+        trie->buckets[i] = 0;
+    for (uint32_t id = 1; id <= trie->leaves_used; id++)
+        if (vp_leaf(trie, id)->rules)
+            hash_leaf(trie, id);
+}
+
+static bool reserve_bucket(struct vp_trie *trie)
+{
+    if (trie->leaf_count < trie->bucket_count / 2)
+        return true;
+    uint32_t count = trie->bucket_count ? trie->bucket_count * 2 : 16;
+    uint32_t *buckets = realloc(trie->buckets, count * sizeof *buckets);
+    if (!buckets)
+        return false;
+    trie->buckets = buckets;
+    trie->bucket_count = count;
+    hash_all(trie);
+    return true;
+}
+
+static void forget_near(struct vp_trie *trie)
+{
+    trie->near.count = 0;
+    if (++trie->epoch)
+        return;
+    for (uint32_t id = 1; id <= trie->leaves_used; id++)
+        vp_leaf(trie, id)->epoch = 0;
+    trie->epoch = 1;
 }
 
 /* Needs room for one node. */
@@ -130,7 +177,7 @@ static void link_leaf(struct vp_trie *trie, uint32_t leaf)
 static bool lay_out(struct vp_trie *trie, const uint8_t *words, uint32_t width)
 {
     struct vp_trie old = *trie;
-    char *leaves = calloc((size_t)trie->leaf_capacity + 1, (width + 1) * sizeof(struct vp_slot));
+    char *leaves = calloc((size_t)trie->leaf_capacity + 1, (width + 2) * sizeof(struct vp_slot));
     if (!leaves || (trie->leaf_count > trie->nodes.count &&
                     !VP_RESERVE(trie->nodes, trie->leaf_count - trie->nodes.count))) {
         free(leaves);
@@ -152,6 +199,7 @@ static bool lay_out(struct vp_trie *trie, const uint8_t *words, uint32_t width)
             leaf->key[trie->slot_after[old.word_of[slot]] - 1] = vp_leaf(&old, id)->key[slot];
         link_leaf(trie, id);
     }
+    hash_all(trie);
     free(old.leaves);
     return true;
 }
@@ -206,21 +254,23 @@ static void reorder(struct vp_trie *trie)
 static uint32_t add_leaf(struct vp_trie *trie, const struct vp_slot *key)
 {
     if (!trie->free_leaf && trie->leaves_used == trie->leaf_capacity &&
-        !vp_grow(&trie->leaves, &trie->leaf_capacity, trie->leaves_used + 1, (trie->width + 1) * sizeof *key))
+        !vp_grow(&trie->leaves, &trie->leaf_capacity, trie->leaves_used + 1, (trie->width + 2) * sizeof *key))
         return 0;
-    struct vp_rule *rules = VP_RESERVE(trie->nodes, 1) ? malloc(sizeof *rules) : NULL;
+    struct vp_rule *rules = VP_RESERVE(trie->nodes, 1) && reserve_bucket(trie) ? malloc(sizeof *rules) : NULL;
     if (!rules)
         return 0;
     uint32_t id = trie->free_leaf ? trie->free_leaf : ++trie->leaves_used;
     struct vp_leaf *leaf = vp_leaf(trie, id);
     if (trie->free_leaf)
         trie->free_leaf = leaf->count;
-    *leaf = (struct vp_leaf){rules, 0, 1};
+    *leaf = (struct vp_leaf){.rules = rules, .capacity = 1};
     for (uint32_t slot = 0; slot < trie->width; slot++) {
         leaf->key[slot] = key[slot];
         trie->matched[trie->word_of[slot]] |= key[slot].mask;
     }
     link_leaf(trie, id);
+    hash_leaf(trie, id);
+    forget_near(trie);
     if (++trie->leaf_count >= trie->reorder_at + FIRST_REORDER && trie->width > 1)
         reorder(trie);
     return id;
@@ -261,8 +311,12 @@ void vp_trie_prune(struct vp_trie *trie, uint32_t id)
             *parent = children[0] | children[1] | children[WILD];
         }
     }
+    for (link = bucket_of(trie, leaf->key); *link != id;)
+        link = &vp_leaf(trie, *link)->next;
+    *link = leaf->next;
+    forget_near(trie);
     free(leaf->rules);
-    *leaf = (struct vp_leaf){NULL, trie->free_leaf, 0};
+    *leaf = (struct vp_leaf){.count = trie->free_leaf};
     trie->free_leaf = id;
     trie->leaf_count--;
 }
@@ -318,10 +372,32 @@ bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_
     return true;
 }
 
+bool vp_trie_gather_near(struct vp_trie *trie, uint32_t id, vp_ids *leaves)
+{
+    struct vp_leaf *leaf = vp_leaf(trie, id);
+    if (leaf->epoch != trie->epoch) {
+        if (trie->near.count > MAX_NEAR)
+            forget_near(trie);
+        leaf->first_near = trie->near.count;
+        if (!vp_trie_gather_from(trie, false, leaf->key, UINT32_MAX, &trie->near))
+            return false;
+        leaf->nears = trie->near.count - leaf->first_near;
+        leaf->epoch = trie->epoch;
+    }
+    if (!VP_RESERVE(*leaves, leaf->nears))
+        return false;
+    for (uint32_t i = 0; i < leaf->nears; i++)
+        leaves->at[leaves->count + i] = trie->near.at[leaf->first_near + i];
+    leaves->count += leaf->nears;
+    return true;
+}
+
 void vp_trie_free(struct vp_trie *trie)
 {
     for (uint32_t id = 1; id <= trie->leaves_used; id++)
         free(vp_leaf(trie, id)->rules);
     free(trie->leaves);
+    free(trie->buckets);
+    free(trie->near.at);
     free(trie->nodes.at);
 }

@@ -11,7 +11,7 @@
  * Matches that use more than one word, as filters' do, hang from a root of their own, so that a walk through
  * switches that have none needn't gather them.
  *
- * Only vp_trie_place allocates, so that undoing a change can't fail. */
+ * Of the calls that change it, only vp_trie_place allocates, so that undoing a change can't fail. */
 #ifndef VP_TRIE_H
 #define VP_TRIE_H
 
@@ -32,6 +32,8 @@ struct vp_slot {
 struct vp_leaf {
     struct vp_rule *rules; /* NULL in a free leaf, whose `count` links the free list */
     uint32_t count, capacity;
+    uint32_t next;                     /* in its bucket */
+    uint32_t epoch, first_near, nears; /* its run of `near`, if `epoch` is the trie's */
     struct vp_slot key[];
 };
 
@@ -52,6 +54,9 @@ struct vp_trie {
     VP_VECTOR(struct vp_trie_node) nodes;
     char *leaves;
     uint32_t leaves_used, leaf_capacity, leaf_count, free_leaf, free_node, reorder_at;
+    uint32_t *buckets, bucket_count; /* the leaves by their key, which spares a descent */
+    vp_ids near;                     /* runs of gathered leaves: see vp_trie_gather_near */
+    uint32_t epoch;                  /* changes as a leaf comes or goes */
 };
 
 static inline uint32_t vp_table_id(uint32_t switch_id, uint32_t table)
@@ -61,7 +66,7 @@ static inline uint32_t vp_table_id(uint32_t switch_id, uint32_t table)
 
 static inline struct vp_leaf *vp_leaf(const struct vp_trie *trie, uint32_t id)
 {
-    return (struct vp_leaf *)(trie->leaves + (size_t)(id - 1) * (trie->width + 1) * sizeof(struct vp_slot));
+    return (struct vp_leaf *)(trie->leaves + (size_t)(id - 1) * (trie->width + 2) * sizeof(struct vp_slot));
 }
 
 static inline bool vp_keys_overlap(const struct vp_slot *a, const struct vp_slot *b, uint32_t width)
@@ -120,6 +125,9 @@ void vp_trie_prune(struct vp_trie *trie, uint32_t leaf);
 bool vp_trie_gather(const struct vp_trie *trie, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
 /* The same under one root. */
 bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
+/* Appends the leaves under the narrow root that overlap a leaf's key. Most changes are to a match that some other
+ * switch has already, so the answer is kept until a leaf comes or goes. */
+bool vp_trie_gather_near(struct vp_trie *trie, uint32_t leaf, vp_ids *leaves);
 void vp_trie_free(struct vp_trie *trie);
 
 #endif
