@@ -98,10 +98,12 @@ class Engine:
     def pieces(self, region: Set, suspicion: int, /) -> list[tuple[Set, bool, list[tuple[int, int]]]]:
         """The region in pieces that are quick to walk, less those that the screen clears of `suspicion`.
 
-        Each says whether its packets are all forwarded alike, and may list all ports that its cycles pass.
+        Each says whether its packets are all forwarded alike, and may list the only places to walk from.
         """
     def plain_classes(self, piece: Set, /) -> list[Set]:
         """A piece's equivalence classes, if they need no walk. None then has an unknown fate."""
+    def one_of(self, packets: Set, /) -> Set:
+        """The first of some packets, with the bits that no rule uses left open."""
     def edits(self) -> bytes:
         """The rules that the open transaction added, as ADDs, and removed, as DELETE_STRICTs, in order."""
     def overlapping(self, record: bytes, /) -> bytes:
@@ -131,8 +133,11 @@ class Walk:
     def __new__(cls, engine: Engine, region: Set) -> Walk: ...
     def close(self) -> None:
         """Frees it. No set is collected while any walk is open."""
-    def classify(self, wanted: int, places: list[tuple[int, int]], /) -> list[tuple[Set, int]]:
-        """Walks from the places, or from all. Returns each class with its start, or 0 if it is for all."""
+    def classify(self, wanted: int, places: list[tuple[int, int]], lazy: bool, /) -> list[tuple[Set, int]]:
+        """Walks from the places, or from all. Returns each class with its start, or 0 if it is for all.
+
+        A region that is one class can be `lazy`: no class is returned, and nodes are walked when asked for.
+        """
     def follow(self, switch: int, port: int, packet: bytes, /) -> int:
         """Walks one packet instead. Returns its start."""
     def has_unknown(self) -> bool: ...

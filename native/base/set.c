@@ -167,6 +167,38 @@ vp_set vp_set_of_cube(struct vp_sets *sets, const struct vp_cube *cube)
     return vp_set_of_terms(sets, terms, vp_cube_to_terms(cube, terms), VP_FULL);
 }
 
+/* Moves the cubes that have `bit` in the chosen half of their slot to the front. Returns how many there are. */
+static size_t move_forward(struct vp_slot *cubes, size_t count, uint64_t bit, bool of_mask)
+{
+    size_t moved = 0;
+    for (size_t i = 0; i < count; i++) {
+        struct vp_slot cube = cubes[i];
+        if ((of_mask ? cube.mask : cube.value) & bit) {
+            cubes[i] = cubes[moved];
+            cubes[moved++] = (struct vp_slot){cube.value, cube.mask & ~bit};
+        }
+    }
+    return moved;
+}
+
+vp_set vp_set_of_words(struct vp_sets *sets, unsigned word, struct vp_slot *cubes, size_t count)
+{
+    if (count <= 1)
+        return count ? vp_set_of_terms(sets, &(struct vp_term){word, cubes->value, cubes->mask}, 1, VP_FULL) : VP_EMPTY;
+    uint64_t used = 0;
+    for (size_t i = 0; i < count; i++) {
+        if (!cubes[i].mask)
+            return VP_FULL;
+        used |= cubes[i].mask;
+    }
+    unsigned first = (unsigned)__builtin_clzll(used);
+    uint64_t bit = UINT64_C(1) << (63 - first);
+    size_t fixed = move_forward(cubes, count, bit, true), ones = move_forward(cubes, fixed, bit, false);
+    vp_set high = vp_set_of_words(sets, word, cubes, ones), low = vp_set_of_words(sets, word, cubes + ones, fixed - ones);
+    vp_set open = vp_set_of_words(sets, word, cubes + fixed, count - fixed);
+    return vp_set_or(sets, make(sets, word * 64 + first, low, high), open);
+}
+
 static struct vp_set_memo *memo_slot(struct vp_sets *sets, enum operation operation, vp_set left, vp_set right)
 {
     return &sets->memo[hash3(operation, left, right) & (sets->memo_size - 1)];

@@ -60,6 +60,9 @@ static inline void vp_set_release(struct vp_sets *sets, vp_set set)
 /* `terms`, and then `rest`, whose variables all come after theirs. Words from VP_WORDS up are the second copy. */
 vp_set vp_set_of_terms(struct vp_sets *sets, const struct vp_term *terms, size_t count, vp_set rest);
 vp_set vp_set_of_cube(struct vp_sets *sets, const struct vp_cube *cube);
+/* The union of many cubes in one word, built with far fewer nodes than by adding them one at a time. It reorders and
+ * overwrites `cubes`. */
+vp_set vp_set_of_words(struct vp_sets *sets, unsigned word, struct vp_slot *cubes, size_t count);
 
 vp_set vp_set_and(struct vp_sets *sets, vp_set left, vp_set right);
 vp_set vp_set_or(struct vp_sets *sets, vp_set left, vp_set right);

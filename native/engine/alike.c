@@ -8,20 +8,23 @@
 #include <stdlib.h>
 
 #include "engine/pieces.h"
+#include "engine/screen_packet.h"
 
 enum { RULES_FOR_TWO_THREADS = 1 << 18 };
 
-/* By leaf id. */
+/* By leaf id, for one call. */
 struct standing {
-    uint32_t kind;     /* its actions on every switch, interned; 0 if it isn't regular */
-    uint16_t priority; /* its highest */
+    uint32_t kind;
+    uint16_t priority;
     bool gathered;
 };
 
 struct kind_note {
     uint32_t leaf; /* one of this kind */
+    bool screened;
+    struct vp_piece piece;
     vp_set packets;
-    uint32_t screened, wanted;
+    VP_VECTOR(struct vp_slot) whole; /* the first words of its leaves that use no other and that nothing outranks */
 };
 
 /* One thread's share of the leaves. */
@@ -29,8 +32,9 @@ struct share {
     const struct vp_network *network;
     const uint32_t *leaves;
     uint32_t count, routers;
+    struct vp_likeness *likenesses;
     struct standing *standings;
-    struct vp_intern kinds;
+    struct vp_intern *kinds;
     bool failed;
 };
 
@@ -57,9 +61,9 @@ static void *sort_share(void *argument)
             uneven |= (rule->table & 0xff) | (rule->priority ^ leaf->rules[0].priority) | (at && rule->table == rule[-1].table);
             actions[uneven ? 0 : at] = rule->actions;
         }
-        uint32_t kind = uneven ? 0 : vp_intern(&share->kinds, actions, share->routers * sizeof *actions);
+        uint32_t kind = uneven ? 0 : vp_intern(share->kinds, actions, share->routers * sizeof *actions);
         share->failed = !uneven && !kind;
-        share->standings[share->leaves[i]] = (struct standing){kind, (uint16_t)highest, leaf->count > 0};
+        share->likenesses[share->leaves[i]] = (struct vp_likeness){kind, (uint16_t)highest, true};
     }
     free(actions);
     return NULL;
@@ -68,7 +72,9 @@ static void *sort_share(void *argument)
 /* Reading every rule is most of the work, so two threads share it. The second's kinds then join the first's. */
 static bool sort_leaves(struct share *all)
 {
+    struct vp_intern kinds = {.note_size = sizeof(uint64_t)};
     struct share second = *all;
+    second.kinds = &kinds;
     pthread_t thread;
     second.count = (uint64_t)all->count * all->routers >= RULES_FOR_TWO_THREADS ? all->count / 2 : 0;
     second.leaves += all->count - second.count;
@@ -81,14 +87,47 @@ static bool sort_leaves(struct share *all)
         return !all->failed;
     pthread_join(thread, NULL);
     for (uint32_t i = 0; i < second.count && !second.failed; i++) {
-        uint32_t *kind = &all->standings[second.leaves[i]].kind;
-        uint32_t *joined = *kind ? vp_string_note(&second.kinds, *kind) : kind;
+        uint32_t *kind = &all->likenesses[second.leaves[i]].kind;
+        uint32_t *joined = *kind ? vp_string_note(&kinds, *kind) : kind;
         if (*kind && !*joined)
-            second.failed = !(*joined = vp_intern(&all->kinds, vp_string_bytes(&second.kinds, *kind), all->routers * sizeof *kind));
+            second.failed = !(*joined = vp_intern(all->kinds, vp_string_bytes(&kinds, *kind), all->routers * sizeof *kind));
         *kind = *joined;
     }
-    vp_intern_free(&second.kinds);
+    vp_intern_free(&kinds);
     return !all->failed && !second.failed;
+}
+
+static void forget_likenesses(struct vp_network *network, uint32_t routers)
+{
+    vp_intern_free(&network->kinds);
+    network->kinds.note_size = sizeof(struct kind_note);
+    network->likenesses.count = 0;
+    network->routers = routers;
+}
+
+/* Only the leaves that have been edited since the last call are read again. */
+static bool find_standings(struct vp_network *network, struct share *all)
+{
+    if (network->routers != all->routers || network->kinds.strings.count > 64 + network->trie.leaf_count / 2)
+        forget_likenesses(network, all->routers);
+    bool room = true;
+    while (room && network->likenesses.count <= network->trie.leaves_used)
+        room = VP_APPEND(network->likenesses, (struct vp_likeness){0});
+    network->scratch.count = 0;
+    for (uint32_t i = 0; room && i < all->count; i++)
+        room = network->likenesses.at[all->leaves[i]].current || VP_APPEND(network->scratch, all->leaves[i]);
+    struct share edited = {network, network->scratch.at, network->scratch.count, all->routers, network->likenesses.at, NULL, all->kinds, false};
+    if (!room || (edited.count && !sort_leaves(&edited))) {
+        forget_likenesses(network, all->routers);
+        return false;
+    }
+    for (const uint32_t *id = all->leaves; id < all->leaves + all->count; id++) {
+        struct vp_likeness likeness = network->likenesses.at[*id];
+        all->standings[*id] = (struct standing){likeness.kind, likeness.priority, vp_leaf(&network->trie, *id)->count > 0};
+    }
+    for (uint32_t kind = 1; kind <= all->kinds->strings.count; kind++)
+        *(struct kind_note *)vp_string_note(all->kinds, kind) = (struct kind_note){0};
+    return true;
 }
 
 /* Regular leaves of one priority can't overlap if they have one mask. Others might, so they aren't regular, nor are
@@ -113,7 +152,7 @@ static uint32_t strike_out(struct share *all)
     }
     for (uint32_t i = 0; i < all->count; i++) {
         struct standing *standing = &all->standings[all->leaves[i]];
-        struct kind_note *note = standing->kind ? vp_string_note(&all->kinds, standing->kind) : NULL;
+        struct kind_note *note = standing->kind ? vp_string_note(all->kinds, standing->kind) : NULL;
         const struct vp_leaf *leaf = vp_leaf(trie, all->leaves[i]);
         if (note && !note->leaf) {
             note->leaf = all->leaves[i];
@@ -138,41 +177,60 @@ static vp_set packets_of(const struct vp_trie *trie, struct vp_sets *sets, uint3
     return vp_set_of_terms(sets, terms, count, VP_FULL);
 }
 
-/* A leaf's packets, less those of the leaves that outrank it and go to another piece. */
-static vp_set own_packets(struct vp_screen *screen, struct vp_sets *sets, const struct standing *standings, uint32_t id)
+/* The packets of the leaves that outrank one and go to another piece. */
+static vp_set taken_from(struct vp_screen *screen, struct vp_sets *sets, const struct standing *standings, uint32_t id)
 {
     const struct vp_trie *trie = &screen->network->trie;
     struct standing own = standings[id];
     vp_set taken = VP_EMPTY;
     screen->leaves.count = 0;
-    sets->failed |= !vp_trie_gather(trie, vp_leaf(trie, id)->key, UINT32_MAX, &screen->leaves);
+    struct vp_slot key[VP_WORDS];
+    vp_packet_words(trie, vp_leaf(trie, id)->key, key);
+    sets->failed |= own.kind && !trie->roots[true] ? !vp_trie_gather_near(&screen->network->trie, id, &screen->leaves)
+                                                   : !vp_trie_gather(trie, key, UINT32_MAX, &screen->leaves);
     for (uint32_t i = 0; i < screen->leaves.count; i++) {
         struct standing other = standings[screen->leaves.at[i]];
         if (other.gathered && other.kind != own.kind && other.priority + !other.kind > own.priority)
             taken = vp_set_or(sets, taken, packets_of(trie, sets, screen->leaves.at[i]));
     }
-    return vp_set_minus(sets, packets_of(trie, sets, id), taken);
+    return taken;
+}
+
+static void add_to_kind(const struct vp_trie *trie, struct vp_sets *sets, struct kind_note *note, uint32_t id, vp_set taken)
+{
+    const struct vp_slot *key = vp_leaf(trie, id)->key;
+    if (taken == VP_EMPTY && trie->width && key[0].mask && !vp_key_is_wide(key, trie->width))
+        sets->failed |= !VP_APPEND(note->whole, key[0]);
+    else
+        note->packets = vp_set_or(sets, note->packets, vp_set_minus(sets, packets_of(trie, sets, id), taken));
 }
 
 static bool build_pieces(struct vp_screen *screen, struct vp_sets *sets, const struct share *all, vp_set *region,
                          unsigned wanted, struct vp_pieces *pieces)
 {
+    const struct vp_trie *trie = &screen->network->trie;
     vp_set irregular = VP_EMPTY, unmatched = *region;
-    for (uint32_t i = 0; i < all->count; i++) {
-        struct standing standing = all->standings[all->leaves[i]];
-        struct kind_note *note = standing.kind ? vp_string_note(&all->kinds, standing.kind) : NULL;
-        if (note && !note->screened++)
-            note->wanted = !wanted || vp_screen_leaf(screen, note->leaf, wanted);
-        vp_set *sum = note ? &note->packets : &irregular;
-        if (standing.gathered && (!note || note->wanted))
-            *sum = vp_set_or(sets, *sum, own_packets(screen, sets, all->standings, all->leaves[i]));
+    for (const uint32_t *id = all->leaves; id < all->leaves + all->count; id++) {
+        struct standing standing = all->standings[*id];
+        struct kind_note *note = standing.kind ? vp_string_note(all->kinds, standing.kind) : NULL;
+        if (note && !note->screened) {
+            note->piece = vp_suspect_piece(screen, sets, NULL, note->leaf, wanted, pieces);
+            note->screened = true;
+        }
+        if (note && note->piece.packets != VP_EMPTY)
+            add_to_kind(trie, sets, note, *id, taken_from(screen, sets, all->standings, *id));
+        else if (!note && standing.gathered)
+            irregular = vp_set_or(sets, irregular,
+                                  vp_set_minus(sets, packets_of(trie, sets, *id), taken_from(screen, sets, all->standings, *id)));
     }
-    for (uint32_t kind = 1; kind <= all->kinds.strings.count; kind++) {
-        vp_set packets = vp_set_and(sets, *region, ((const struct kind_note *)vp_string_note(&all->kinds, kind))->packets);
+    for (uint32_t kind = 1; kind <= all->kinds->strings.count; kind++) {
+        struct kind_note *note = vp_string_note(all->kinds, kind);
+        vp_set whole = vp_set_of_words(sets, trie->word_of[0], note->whole.at, note->whole.count);
+        free(note->whole.at);
+        note->piece.packets = vp_set_and(sets, *region, vp_set_or(sets, whole, note->packets));
         if (!wanted)
-            unmatched = vp_set_minus(sets, unmatched, packets);
-        if (packets != VP_EMPTY && !VP_APPEND(pieces->all, (struct vp_piece){.packets = packets, .alike = true}))
-            return false;
+            unmatched = vp_set_minus(sets, unmatched, note->piece.packets);
+        sets->failed |= note->piece.packets != VP_EMPTY && !VP_APPEND(pieces->all, note->piece);
     }
     /* What matches nothing misses in the first switch, and that raises no suspicion. */
     unmatched = wanted ? VP_EMPTY : vp_set_minus(sets, unmatched, irregular);
@@ -183,8 +241,8 @@ static bool build_pieces(struct vp_screen *screen, struct vp_sets *sets, const s
 bool vp_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, const vp_ids *leaves, vp_set *region,
                      unsigned wanted, struct vp_pieces *pieces)
 {
-    const struct vp_network *network = screen->network;
-    struct share all = {network, leaves->at, leaves->count, .kinds.note_size = sizeof(struct kind_note)};
+    struct vp_network *network = screen->network;
+    struct share all = {network, leaves->at, leaves->count, .kinds = &network->kinds};
     for (uint32_t i = 0; i < network->switches.count; i++) {
         if (network->switches.at[i].miss[0] == VP_MISS_CONTINUE)
             return true;
@@ -194,9 +252,8 @@ bool vp_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, const vp_id
         return true; /* too few can be regular */
     if (!(all.standings = calloc((size_t)network->trie.leaves_used + 1, sizeof *all.standings)))
         return false;
-    uint32_t regular = sort_leaves(&all) ? strike_out(&all) : UINT32_MAX;
+    uint32_t regular = find_standings(network, &all) ? strike_out(&all) : UINT32_MAX;
     bool room = regular != UINT32_MAX && (regular < all.count / 2 || build_pieces(screen, sets, &all, region, wanted, pieces));
-    vp_intern_free(&all.kinds);
     free(all.standings);
     return room;
 }

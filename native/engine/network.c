@@ -33,6 +33,8 @@ void vp_network_free(struct vp_network *network)
     free(network->switches.at);
     free(network->journal.at);
     free(network->scratch.at);
+    free(network->likenesses.at);
+    vp_intern_free(&network->kinds);
     vp_intern_free(&network->actions);
     vp_intern_free(&network->details);
     vp_trie_free(&network->trie);
@@ -140,6 +142,8 @@ static void swap_rule(struct vp_network *network, struct vp_switch *device, stru
     } else if (at + 1 < end) {
         memmove(at, at + 1, (size_t)(end - at - 1) * sizeof *at);
     }
+    if (edit->place < network->likenesses.count)
+        network->likenesses.at[edit->place].current = false;
     int step = edit->outside ? 1 : -1;
     leaf->count += (uint32_t)step;
     network->rule_count += (uint64_t)(int64_t)step;

@@ -66,6 +66,13 @@ struct vp_edit {
     };
 };
 
+/* How all the switches treat one leaf's packets: see alike.c. */
+struct vp_likeness {
+    uint32_t kind;     /* its actions on every switch, interned in `kinds`; 0 if it isn't regular */
+    uint16_t priority; /* its highest */
+    bool current;      /* no edit has touched the leaf since */
+};
+
 struct vp_network {
     struct vp_trie trie;
     struct vp_intern actions, details;
@@ -74,6 +81,9 @@ struct vp_network {
     bool undone; /* the journal is swapped out: the model is as before the transaction */
     uint64_t version; /* changes whenever anything else may have, other than by a flip */
     vp_ids scratch;
+    VP_VECTOR(struct vp_likeness) likenesses; /* by leaf id, for `routers` switches with rules */
+    struct vp_intern kinds;
+    uint32_t routers;
     uint64_t rule_count;
     unsigned vlan_limit;
     /* These only grow. `written` is the bits that some action may write. */

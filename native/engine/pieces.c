@@ -61,22 +61,25 @@ static bool sample_leaves(struct vp_screen *screen, const struct vp_slot *key)
                 : vp_trie_gather_from(&network->trie, false, key, LEAVES_PER_PIECE, &screen->leaves);
 }
 
-static bool add_if_suspect(struct vp_screen *screen, vp_set packets, const struct vp_slot *key, unsigned wanted,
-                           struct vp_pieces *pieces)
+struct vp_piece vp_suspect_piece(struct vp_screen *screen, struct vp_sets *sets, const struct vp_slot *key, uint32_t leaf,
+                                 unsigned wanted, struct vp_pieces *pieces)
 {
+    struct vp_piece piece = {VP_FULL, leaf != 0, pieces->ports.count, 0};
+    if (!wanted)
+        return piece;
     /* Where tags pile up, a packet's first time round may pass other ports than its later ones. */
-    bool lists = wanted == VP_MAY_CYCLE && !screen->network->stacks_tags;
-    unsigned found = wanted ? vp_screen_region(screen, key, wanted | (lists ? VP_UNLISTED : 0)) : 0;
-    if (wanted && !found)
-        return true;
-    struct vp_piece piece = {packets, false, pieces->ports.count, 0};
-    for (uint32_t i = 0; lists && !(found & VP_UNLISTED) && i < screen->visits.count; i++) {
+    unsigned asked = wanted | (wanted == VP_MAY_CYCLE && screen->network->stacks_tags ? 0 : VP_UNLISTED);
+    unsigned found = leaf ? vp_screen_leaf(screen, leaf, asked) : vp_screen_region(screen, key, asked);
+    if (!found || !(asked & ~found & VP_UNLISTED))
+        return (struct vp_piece){found ? VP_FULL : VP_EMPTY, piece.alike, 0, 0};
+    for (uint32_t i = 0; wanted == VP_MAY_CYCLE && i < screen->visits.count; i++) {
         const struct vp_visit *visit = &screen->visits.at[i];
-        if (visit->cyclic && !VP_APPEND(pieces->ports, (struct vp_cycle_port){visit->switch_id, visit->port->number}))
-            return false;
+        sets->failed |= visit->cyclic && !VP_APPEND(pieces->ports, (struct vp_start){visit->switch_id, visit->port->number});
     }
+    for (uint32_t i = 0; wanted == VP_MAY_LOSE && i < screen->losers.count; i++)
+        sets->failed |= !VP_APPEND(pieces->ports, (struct vp_start){screen->losers.at[i], VP_PORT_ANY});
     piece.port_count = pieces->ports.count - piece.first_port;
-    return VP_APPEND(pieces->all, piece);
+    return piece;
 }
 
 static bool take_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set *region, unsigned wanted,
@@ -115,7 +118,9 @@ bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set reg
             room = room && VP_APPEND(waiting, vp_set_and(sets, piece, one)) &&
                    VP_APPEND(waiting, vp_set_minus(sets, piece, one));
         } else {
-            room = room && add_if_suspect(screen, piece, key, wanted, pieces);
+            struct vp_piece suspect = vp_suspect_piece(screen, sets, key, 0, wanted, pieces);
+            suspect.packets = vp_set_and(sets, suspect.packets, piece);
+            room = room && (suspect.packets == VP_EMPTY || VP_APPEND(pieces->all, suspect));
         }
     }
     free(waiting.at);

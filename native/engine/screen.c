@@ -370,7 +370,7 @@ static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet,
 
 static void begin(struct vp_screen *screen, unsigned wanted, bool from_edges)
 {
-    screen->visits.count = screen->visit_keys.count = screen->exits.count = screen->found = 0;
+    screen->visits.count = screen->visit_keys.count = screen->exits.count = screen->losers.count = screen->found = 0;
     screen->wanted = wanted;
     screen->from_edges = from_edges;
     screen->budget = BASE_BUDGET + (int64_t)BUDGET_PER_LEAF * screen->leaves.count;
@@ -386,11 +386,15 @@ static void start(struct vp_screen *screen, struct vp_screen_packet *packet, uns
     for (uint32_t port = 0; screen->network->stacks_tags && port < device->ports.count; port++)
         for (uint32_t i = 0; i < device->ports.at[port].sources.count; i++)
             packet->may_restack |= device->ports.at[port].sources.at[i].kind == VP_LINK_PATCH;
-    if (device->knowledge != VP_KNOWN || device->learners.count || (!screen->from_edges && device->intricate))
+    if (device->knowledge != VP_KNOWN || device->learners.count || (!screen->from_edges && device->intricate)) {
         give_up(screen);
-    else if ((rule ? run_rule(screen, packet, (struct vp_candidate){packet->key, rule})
-                   : look_up(screen, packet, table, ceiling)) != SAFE)
-        screen->found |= VP_MAY_LOSE;
+        return;
+    }
+    if ((rule ? run_rule(screen, packet, (struct vp_candidate){packet->key, rule}) : look_up(screen, packet, table, ceiling)) == SAFE)
+        return;
+    screen->found |= VP_MAY_LOSE;
+    if (screen->wanted & VP_UNLISTED && !VP_APPEND(screen->losers, packet->switch_id))
+        give_up(screen);
 }
 
 /* The rule that now has the edited one's place, or NULL. */
@@ -531,6 +535,7 @@ void vp_screen_free(struct vp_screen *screen)
 {
     free(screen->leaves.at);
     free(screen->exits.at);
+    free(screen->losers.at);
     free(screen->visits.at);
     free(screen->visit_keys.at);
     free(screen->candidates.at);

@@ -16,7 +16,9 @@ enum vp_suspicion {
     VP_MAY_CYCLE = 1,
     VP_MAY_LOSE = 2, /* for some packet, no copy may exit, reach the controller or meet a drop rule */
     VP_MAY_EXIT = 4, /* anywhere; if this is wanted and not raised, `exits` lists the places */
-    VP_UNLISTED = 8, /* if this is wanted and not raised, the `visits` that are `cyclic` cover every cycle */
+    /* If this is wanted and not raised, the `visits` that are `cyclic` cover every cycle, and `losers` has every
+     * switch from whose edge ports a packet may be lost. */
+    VP_UNLISTED = 8,
 };
 
 /* A number above 0 for a port, or with VP_PORT_ANY for a whole switch. Ports may share one. */
@@ -47,7 +49,7 @@ struct vp_candidate {
 /* Scratch space, kept between changes. All zero but for `network` is ready for use. */
 struct vp_screen {
     struct vp_network *network;
-    vp_ids leaves, exits;
+    vp_ids leaves, exits, losers;
     VP_VECTOR(struct vp_visit) visits;
     VP_VECTOR(struct vp_slot) visit_keys;
     VP_VECTOR(struct vp_candidate) candidates;

@@ -25,10 +25,6 @@ struct vp_rule {
     uint16_t priority;
 };
 
-struct vp_slot {
-    uint64_t value, mask;
-};
-
 struct vp_leaf {
     struct vp_rule *rules; /* NULL in a free leaf, whose `count` links the free list */
     uint32_t count, capacity;

@@ -66,6 +66,11 @@ struct vp_term {
     uint64_t word, value, mask;
 };
 
+/* One word of a match, where it is known which. */
+struct vp_slot {
+    uint64_t value, mask;
+};
+
 /* A match with every word spelt out. */
 struct vp_cube {
     uint64_t value[VP_WORDS], mask[VP_WORDS];

@@ -186,6 +186,19 @@ static PyObject *plain_classes(PyObject *self, PyObject *packets)
     return list;
 }
 
+static PyObject *one_of(PyObject *self, PyObject *packets)
+{
+    struct vp_engine *engine = engine_of(self);
+    struct vp_cube cube;
+    vp_set set;
+    if (!vp_unwrap_set(vp_module_of(self), packets, &set))
+        return NULL;
+    vp_set_pick(engine->sets, set, &cube);
+    for (unsigned word = 0; word < VP_TUNNEL_WORD; word++)
+        cube.mask[word] |= engine->network.trie.matched[word];
+    return vp_wrap_set(vp_module_of(self), set == VP_EMPTY ? set : vp_set_of_cube(engine->sets, &cube));
+}
+
 static PyObject *pieces(PyObject *self, PyObject *args)
 {
     struct vp_engine *engine = engine_of(self);
@@ -379,6 +392,7 @@ static PyMethodDef methods[] = {
     {"region", region, METH_NOARGS, NULL},
     {"pieces", pieces, METH_VARARGS, NULL},
     {"plain_classes", plain_classes, METH_O, NULL},
+    {"one_of", one_of, METH_O, NULL},
     {"edits", edits, METH_NOARGS, NULL},
     {"overlapping", overlapping, METH_VARARGS, NULL},
     {"unsettle", unsettle, METH_VARARGS, NULL},

@@ -10,7 +10,7 @@ typedef struct {
     PyObject *engine;
     struct vp_walk *walk; /* NULL once closed */
     uint64_t version;
-    bool undone;
+    bool undone, lazy;
 } WalkObject;
 
 static PyObject *walk_close(PyObject *object, PyObject *Py_UNUSED(unused))
@@ -122,7 +122,8 @@ static PyObject *classify(PyObject *self, PyObject *args)
     struct vp_walk *walk = current_walk_of(self);
     unsigned wanted;
     PyObject *places;
-    if (!walk || !PyArg_ParseTuple(args, "IO!", &wanted, &PyList_Type, &places))
+    int lazy;
+    if (!walk || !PyArg_ParseTuple(args, "IO!p", &wanted, &PyList_Type, &places, &lazy))
         return NULL;
     if (wanted > VP_WANT_UNKNOWN || walk->starts.count)
         return PyErr_Format(PyExc_ValueError, "a walk is classified once, by a known fate");
@@ -132,6 +133,8 @@ static PyObject *classify(PyObject *self, PyObject *args)
         return NULL;
     if (!PyList_GET_SIZE(places))
         (wanted == VP_WANT_LOOPS ? vp_walk_start_for_loops : vp_walk_start_at_edges)(walk);
+    if ((((WalkObject *)self)->lazy = lazy))
+        return PyList_New(0);
     vp_walk_explore(walk);
     vp_walk_classify(walk, wanted);
     return list_classes(self, walk);
@@ -204,11 +207,15 @@ static PyObject *list_branches(const struct vp_walk *walk, uint32_t first, const
 
 static PyObject *branches(PyObject *self, PyObject *args)
 {
-    const struct vp_walk *walk = walk_of(self);
+    struct vp_walk *walk = ((WalkObject *)self)->lazy ? current_walk_of(self) : walk_of(self);
     unsigned node;
     struct vp_cube packet;
     if (!walk || !PyArg_ParseTuple(args, "IO&", &node, vp_unwrap_cube, &packet) || !valid_id(&walk->places, node))
         return NULL;
+    if (setjmp(walk->escape))
+        return escaped(self);
+    if (((WalkObject *)self)->lazy)
+        vp_walk_expand(walk, node);
     return list_branches(walk, vp_node(walk, node)->branches, &packet, false);
 }
 
@@ -221,11 +228,15 @@ static uint32_t run_explaining(struct vp_walk *walk, uint32_t node, struct vp_cu
         uint64_t used = walk->tunnels_matter || !word || word == VP_AT_VLAN_TCI / 64 ? UINT64_MAX : walk->network->trie.matched[word];
         packet->mask[word] = word < VP_PIPELINE_WORD && !walk->concrete ? used : 0;
     }
+    struct vp_cube bound = walk->bound;
+    vp_set region = walk->region;
     walk->bound = *packet;
     walk->region = vp_set_of_cube(walk->sets, packet);
     walk->explaining = true;
     vp_run_pipeline(walk, node, walk->region, &first);
     walk->explaining = false;
+    walk->bound = bound;
+    walk->region = region;
     for (uint32_t index = first; index; index = walk->branches.at[index - 1].next)
         for (uint32_t copy = walk->branches.at[index - 1].copies; copy; copy = vp_copy(walk, copy)->previous)
             vp_walk_arrival(walk, copy);

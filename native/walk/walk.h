@@ -127,6 +127,8 @@ void vp_walk_start_for_loops(struct vp_walk *walk);
 /* Or at the ports that are known to cover every cycle, one at a time. The walk then keeps to those. */
 void vp_walk_start_on_cycle(struct vp_walk *walk, uint32_t switch_id, uint32_t port);
 void vp_walk_explore(struct vp_walk *walk);
+/* Instead, for a region that is one class: runs a node's pipeline only when it is asked for. */
+void vp_walk_expand(struct vp_walk *walk, uint32_t node);
 
 /* Runs a node's pipeline on `packets`, and adds to the list of branches that starts at *branches. */
 void vp_run_pipeline(struct vp_walk *walk, uint32_t node, vp_set packets, uint32_t *branches);

@@ -1,6 +1,7 @@
 """Picks the packet of a set that looks most like real traffic."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from veriproxy import _native
 from veriproxy.model.fields import ADDRESSES, ALL_BITS, FIELDS, PACKET_BITS, Field
@@ -9,16 +10,17 @@ from veriproxy.model.match_syntax import fields_of
 from veriproxy.model.valid import EVERYTHING, headers_of, relaxed
 
 _USUAL_TTL = 64
-_TTLS = (FIELDS["nw_ttl"], FIELDS["mpls_ttl"])
+_TTLS = ("nw_ttl", "mpls_ttl")
 
 
+@lru_cache(maxsize=256)
 def _with(name: str, value: int, mask: int = -1) -> _native.Set:
     return headers_of(Match().with_field(name, value, mask))
 
 
+_NOTHING_BESIDE = headers_of(Match(0, ALL_BITS ^ PACKET_BITS))
 # Each narrows the set unless it would leave nothing, so the earlier count for more.
 _PREFERENCES = (
-    headers_of(Match(0, ALL_BITS ^ PACKET_BITS)),
     _with("vlan_tci", 0),
     *(headers_of(Match.parse(protocol)) for protocol in ("ip", "ipv6", "arp", "mpls")),
     EVERYTHING - _with("dl_type", 0, 0xFC00) - _with("dl_type", 0x0400, 0xFE00),  # lower ones are lengths
@@ -27,18 +29,23 @@ _PREFERENCES = (
     _with("vlan_pcp", 0),
     EVERYTHING - _with("vlan_tci", 0x1000, 0x1FFF),  # VLAN 0 is only a priority
 )
+# What they come to for most sets.
+_MOST_USUAL = headers_of(Match.parse("ip,vlan_tci=0,nw_frag=no")) & _with("vlan_tci1", 0)
 
 
 def natural_packet(headers: _native.Set, ttl_matters: bool) -> Match:
     """One packet of a set of valid headers that isn't empty. It names no field that it can leave at zero."""
     forced = Match.from_cube(relaxed(headers).bound()).mask
-    for preferred in _PREFERENCES:
+    if Match.from_cube(headers.support()).mask & ~PACKET_BITS:
+        headers = headers & _NOTHING_BESIDE or headers
+    usual = bool(headers & _MOST_USUAL)
+    for preferred in [_MOST_USUAL] if usual else _PREFERENCES:
         headers = headers & preferred or headers
     for name in ("dl_type", "nw_proto"):  # these decide what the other bits are
         headers &= _with(name, FIELDS[name].read(_lowest(headers)))
     tested = Match.from_cube(headers.support()).mask
     for field in fields_of(_lowest(headers), ALL_BITS):
-        if tested & field.bits or (ttl_matters and field in _TTLS):
+        if tested & field.bits or (ttl_matters and field.name in _TTLS):
             for preferred in _usual_values(field, headers):
                 headers = headers & preferred or headers
     return Match.packet(_lowest(headers), forced)
@@ -50,7 +57,7 @@ def _lowest(headers: _native.Set) -> int:
 
 def _usual_values(field: Field, headers: _native.Set) -> Iterator[_native.Set]:
     """What to prefer in one field, most important first."""
-    if field in _TTLS:
+    if field.name in _TTLS:
         yield _with(field.name, _USUAL_TTL)
         yield EVERYTHING - _with(field.name, 0, 0xFE)  # which would expire at the first router
     elif field.format in ADDRESSES and field.bits & PACKET_BITS & Match.from_cube(headers.support()).mask:

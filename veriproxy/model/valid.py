@@ -37,10 +37,13 @@ def _valid_headers() -> _native.Set:
 
 
 VALID = _valid_headers()
+_BOUND_BITS = VALID.support()
 
 
 def relaxed(headers: _native.Set) -> _native.Set:
     """A set that agrees with this one within VALID, and outside it is whatever tests fewest bits."""
+    if (free := headers.forget(_BOUND_BITS)) & VALID == headers:
+        return free
     for absent, zeros in _UNTAGGED:
         headers = (headers - absent) | (absent & headers.given(zeros.cube))
     whole, first, later = (headers.given(kind.cube) for kind in (_WHOLE, _FIRST, _LATER))

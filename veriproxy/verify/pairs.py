@@ -28,7 +28,7 @@ class Pairs(dict[Key, Set]):
 
     def replaced(self, region: Set, found: "Pairs") -> "Pairs":
         """These pairs outside `region`, and `found`."""
-        pairs = self.confirmed(region, Pairs())
+        pairs = Pairs((key, left) for key, headers in self.items() if (left := headers - region))
         pairs.merge(found)
         return pairs
 

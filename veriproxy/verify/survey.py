@@ -3,10 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from veriproxy._native import TUNNEL_WORD, Set, Walk
+from veriproxy._native import Set, Walk
 from veriproxy.model.change import Change
-from veriproxy.model.fields import HEADER_BITS
-from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port
 from veriproxy.verify.graph import ForwardingGraph
@@ -16,7 +14,6 @@ from veriproxy.verify.verdict import Fate
 
 _WANTED = (None, Fate.LOOP, Fate.BLACKHOLE, Fate.EXIT, Fate.DROP, Fate.CONTROLLER, Fate.UNKNOWN)  # vp_wanted
 SUSPICIONS = {Fate.LOOP: 1, Fate.UNKNOWN: 1, Fate.BLACKHOLE: 2}  # enum vp_suspicion
-_STARTING_BITS = (1 << 64 * TUNNEL_WORD) - 1 << HEADER_BITS - 64 * TUNNEL_WORD
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,14 +43,12 @@ class Survey:
         engine, fate = self.network.engine, self.view.fate
         self.for_loops = fate is Fate.LOOP
         # The screen of a region starts at live edge ports only.
-        for piece, alike, cyclic in engine.pieces(
-            region, SUSPICIONS.get(fate, 0) if fate and not self.view.starts else 0
-        ):
+        suspicion = SUSPICIONS.get(fate, 0) if fate and not self.view.starts else 0
+        for piece, alike, places in engine.pieces(region, suspicion):
             plain = () if fate else [piece] if alike else engine.plain_classes(piece)
             self.unknown = False
-            graphs = [ForwardingGraph(self, PacketSet._of_valid(one)) for one in plain] or self._classify(
-                piece, alike, cyclic
-            )
+            graphs = [ForwardingGraph(self, PacketSet._of_valid(one)) for one in plain]
+            graphs = graphs or self._classify(piece, alike, places)
             self._graphs += graphs
             for graph in graphs:
                 yield graph
@@ -64,7 +59,7 @@ class Survey:
 
     def build(self, packets: PacketSet) -> tuple[Steps, Sequence[int]]:
         """The graph of a class that was found without a walk."""
-        walk, _ = self._walk(_one_of(packets._set))
+        walk, _ = self._walk(self.network.engine.one_of(packets._set), lazy=True)
         return Steps(self.network, walk, packets._set.pick()), walk.starts()
 
     def before(self, packets: PacketSet) -> tuple[ForwardingGraph, ...]:
@@ -85,19 +80,19 @@ class Survey:
             self._walks.pop().close()
 
     def _walk(
-        self, packets: Set, cyclic: Sequence[tuple[int, int]] = ()
+        self, packets: Set, suspects: Sequence[tuple[int, int]] = (), lazy: bool = False
     ) -> tuple[Walk, list[tuple[Set, int]]]:
         walk, ids = Walk(self.network.engine, packets), self.network.ids
         self._walks.append(walk)
         places = [(ids[port.switch], port.number) for port in self.view.starts if port.switch in ids]
         if self.view.starts and not places:  # a baseline has none of these switches
             return walk, []
-        return walk, walk.classify(_WANTED.index(self.view.fate), [*places, *cyclic])
+        return walk, walk.classify(_WANTED.index(self.view.fate), [*places, *suspects], lazy)
 
     def _classify(
-        self, packets: Set, alike: bool = False, cyclic: Sequence[tuple[int, int]] = ()
+        self, packets: Set, alike: bool = False, suspects: Sequence[tuple[int, int]] = ()
     ) -> list[ForwardingGraph]:
-        walk, classes = self._walk(_one_of(packets) if alike else packets, cyclic)
+        walk, classes = self._walk(self.network.engine.one_of(packets) if alike else packets, suspects)
         self.unknown = walk.has_unknown()
         starts: dict[Set, list[int]] = {}
         for headers, start in classes:
@@ -110,8 +105,3 @@ class Survey:
             )
             for headers, nodes in starts.items()
         ]
-
-
-def _one_of(packets: Set) -> Set:
-    """The first packet of a class, which takes far less to walk than the class."""
-    return Set(Match(Match.from_cube(packets.pick()).value, _STARTING_BITS).cube)
