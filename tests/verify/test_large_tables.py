@@ -34,7 +34,8 @@ class Reference:
         switch, in_port = state
         if switch == ACL:
             denied = any((address >> 32 - n << 32 - n, n, tcp_port) in self.denied for n in range(16, 25))
-            return 1, "drop" if denied else self.links[state]
+            target = self.links[state]
+            return 1, "drop" if denied else "lost" if target in self.down else target
         prefixes = ((address >> 32 - n << 32 - n, n) for n in range(24, 15, -1))
         port = next((self.routes[switch][one] for one in prefixes if one in self.routes[switch]), None)
         if port is None or port == in_port:
