@@ -8,8 +8,9 @@ from veriproxy import ForwardingGraph, Host, PacketSet, Place, Port, Violation, 
 
 
 def _addressed(host: Host, end: str) -> PacketSet:
-    fields = {f"nw_{end}": host.ip, f"dl_{end}": host.mac}
-    return PacketSet(",".join(["ip", *(f"{name}={value}" for name, value in fields.items() if value)]))
+    protocol, prefix = ("ipv6", "ipv6") if ":" in (host.ip or "") else ("ip", "nw")
+    fields = {f"{prefix}_{end}": host.ip, f"dl_{end}": host.mac}
+    return PacketSet(",".join([protocol, *(f"{name}={value}" for name, value in fields.items() if value)]))
 
 
 @lru_cache(maxsize=4096)
@@ -34,7 +35,10 @@ def _wanted(from_: Place, to: Place, match: PacketSet | None) -> PacketSet:
     if match is not None:
         return match
     sent = reduce(or_, (_sent_at(port, from_) for port in [*from_.ports, *(None for _ in from_.switches)]))
-    return sent & reduce(or_, (packets for _, _, packets in _destinations(to)))
+    goals = _destinations(to)
+    if strangers := [name for name, _, packets in goals if not sent & packets]:
+        raise ValueError(f'{from_} and {strangers[0]} have no addresses to talk with, so give a "match"')
+    return sent & reduce(or_, (packets for _, _, packets in goals))
 
 
 @invariant(match=_wanted, enters="from_", settle=True)

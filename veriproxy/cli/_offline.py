@@ -1,6 +1,6 @@
 """What `check`, `trace` and `replay` share: loading a snapshot, and reporting with its ports' names."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import click
 
@@ -8,8 +8,10 @@ from veriproxy.cli import ExitStatus
 from veriproxy.formats.names import PortNames
 from veriproxy.formats.snapshot import Snapshot
 from veriproxy.model.topology import Topology
+from veriproxy.report.escape import printable
 from veriproxy.report.json import finding_json
 from veriproxy.report.text import format_finding, format_resolved
+from veriproxy.verify.policy import Policy
 from veriproxy.verify.verdict import Finding
 from veriproxy.verify.verifier import Verifier
 
@@ -18,6 +20,7 @@ def verify_snapshot(snapshot: Snapshot) -> Verifier:
     """A Verifier that holds the snapshot and has checked it."""
     config = snapshot.config
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
+    verifier._check_ports(snapshot.require_port)
     verifier.load([*snapshot.changes, *snapshot.stand_in_ports()])
     return verifier
 
@@ -33,6 +36,15 @@ def warn_if_unlinked(topology: Topology) -> None:
             "found. Give the `links` in veriproxy.yaml.",
             err=True,
         )
+
+
+def warn_if_sender_needed(policies: Iterable[Policy]) -> None:
+    for policy in policies:
+        if policy.check == "slice" and policy.options.get("controller"):
+            name = printable(policy.name or policy.check)
+            click.echo(
+                f"{name}: no file says which controller sent a rule, so only `cookies` count.", err=True
+            )
 
 
 def echo_findings(findings: Iterable[Finding], names: PortNames, *, blocked: bool = False) -> None:
@@ -54,10 +66,11 @@ def findings_json(findings: Iterable[Finding], names: PortNames) -> list[object]
     return [names.respell_json(finding_json(finding)) for finding in findings]
 
 
-def status(findings: Sequence[Finding]) -> ExitStatus:
+def status(findings: Sequence[Finding], errors: Mapping[str, int]) -> ExitStatus:
+    """An invariant that raised has left something unchecked, even if no finding of that stands."""
     if any(finding.certain for finding in findings):
         return ExitStatus.VIOLATION
-    return ExitStatus.UNDECIDED if findings else ExitStatus.OK
+    return ExitStatus.UNDECIDED if findings or errors else ExitStatus.OK
 
 
 def summary(findings: Sequence[Finding], noun: str = "violation") -> str:
@@ -66,6 +79,11 @@ def summary(findings: Sequence[Finding], noun: str = "violation") -> str:
     text = counted(certain, noun) if certain else f"no {noun}s"
     uncertain = len(findings) - certain
     return f"{text}, {counted(uncertain, 'uncertain finding')}" if uncertain else text
+
+
+def echo_errors(errors: Mapping[str, int]) -> None:
+    for name, count in errors.items():
+        click.echo(f"{printable(name)} failed with an error {counted(count, 'time')}")
 
 
 def counted(number: int, noun: str) -> str:

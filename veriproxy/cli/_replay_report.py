@@ -35,6 +35,8 @@ class Report:
             "peak_rss_mb": round(self.peak_rss_mb, 1),
             "starting_rules": self.starting_rules,
             "blocked": result.blocked,
+            "transient": result.passing,
+            "errors": result.errors,
         }
         if isinstance(trace, BgpTrace):
             keys["bgp"] = {
@@ -51,6 +53,7 @@ class Report:
     def echo(self) -> None:
         trace, result = self.trace, self.result
         _offline.echo_findings(result.first_blocked, trace.names, blocked=True)
+        _offline.echo_findings(result.first_passing, trace.names)
         _offline.echo_resolved(result.first_resolved, result.resolved)
         _offline.echo_findings(result.violations, trace.names)
         if isinstance(trace, BgpTrace):
@@ -72,6 +75,9 @@ class Report:
             f"peak memory {self.peak_rss_mb:.0f} MB\n"
             f"at the end: {_offline.summary(result.violations)}"
         )
+        if result.passing:
+            click.echo(f"on the way: {counted(result.passing, 'alarm')} about a change itself")
+        _offline.echo_errors(result.errors)
 
     def _mean_us(self, count: int) -> float:
         return self.result.mean_us * self.result.updates / count if count else 0.0

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from veriproxy.report.escape import printable
+
 
 @click.command()
 @click.argument("snapshot", type=click.Path(path_type=Path))
@@ -30,13 +32,20 @@ def command(snapshot: Path, baseline: Path | None, as_json: bool) -> None:
     findings = verifier.added_since(_offline.verify_snapshot(before)) if before else verifier.violations
     findings = tuple(sorted(findings, key=lambda finding: not finding.certain))
     _offline.warn_if_unlinked(network.config.topology)
+    _offline.warn_if_sender_needed(network.config.policies)
+    for name in () if before else verifier._transient_names():
+        click.echo(f"{printable(name)} is about changes, so it finds nothing without --baseline.", err=True)
 
     switches, rules = len(verifier.switches), verifier.rule_count
+    errors = verifier.errors
     if as_json:
         violations = _offline.findings_json(findings, network.names)
-        click.echo(json.dumps({"switches": switches, "rules": rules, "violations": violations}))
+        click.echo(
+            json.dumps({"switches": switches, "rules": rules, "violations": violations, "errors": errors})
+        )
     else:
         _offline.echo_findings(findings, network.names)
         found = _offline.summary(findings, "new violation" if before else "violation")
         click.echo(f"{_offline.counted(switches, 'switch')}, {_offline.counted(rules, 'rule')}: {found}")
-    raise SystemExit(_offline.status(findings))
+        _offline.echo_errors(errors)
+    raise SystemExit(_offline.status(findings, errors))

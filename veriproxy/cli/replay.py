@@ -74,7 +74,7 @@ def command(
     """Verify a recorded trace one change at a time, and measure it.
 
     TRACE is a file with a change on each line, a folder in APKeep's format, or BGP updates in MRT with
-    --topology. The exit status is about the violations that stand at the end.
+    --topology. The exit status is about the violations that stand at the end, and those of a change itself.
     """
     from veriproxy.cli import _offline, _replay_report
     from veriproxy.formats.save import check_destination
@@ -102,6 +102,7 @@ def command(
         config = choose_policies(config, invariants)
         verifier = start_verifier(trace, config, meter)
         _offline.warn_if_unlinked(config.topology)
+        _offline.warn_if_sender_needed(config.policies)
         rules = verifier.rule_count
         if proxy_address is None:
             result = replay(trace, verifier, stop_after, meter=meter, count_classes=plot is not None)
@@ -121,7 +122,7 @@ def command(
             click.echo(json.dumps(report.json()))
         else:
             report.echo()
-    raise SystemExit(_offline.status(result.violations))
+    raise SystemExit(_offline.status((*result.violations, *result.first_passing), result.errors))
 
 
 def _address(text: str | None, flag: str) -> "Address | None":

@@ -37,12 +37,13 @@ def command(path: Path | None, listen: str | None, controller: str | None, event
 
     Point the switches at the listening address. It runs until SIGINT or SIGTERM.
     """
-    from veriproxy.formats.config import load_config
+    from veriproxy.formats.config import load_config, with_known_controllers
     from veriproxy.proxy.server import run
     from veriproxy.report.events import Reporter
     from veriproxy.verify.verifier import Verifier
 
     config = _with_addresses(load_config(path), listen=listen, controller=controller)
+    config = with_known_controllers(config)
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
     reporter = Reporter(events or config.events, sys.stdout)
     try:

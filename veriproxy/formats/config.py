@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from pathlib import Path
 from typing import TypeVar
@@ -18,6 +18,7 @@ from veriproxy.formats.ports import PortLookup, port_number, split_port
 from veriproxy.formats.text import excerpt
 from veriproxy.model.change import Miss
 from veriproxy.model.topology import Host, Link, LinkKind, Port, Topology
+from veriproxy.verify.options import blame
 from veriproxy.verify.policy import DEFAULT_POLICIES, Policy, Response
 
 CONFIG_NAME = "veriproxy.yaml"
@@ -103,6 +104,27 @@ def datapath_ids(path: Path) -> dict[str, int | None]:
     return _Reader(path, (), None).datapath_ids()
 
 
+def plugin_files(path: Path | None) -> tuple[Path, ...]:
+    """The file's `plugins` alone. None is as for `load_config`."""
+    if path is None and not Path(CONFIG_NAME).exists():
+        return ()
+    return _Reader(path or Path(CONFIG_NAME), (), None).plugins()
+
+
+def with_known_controllers(config: Config) -> Config:
+    """Spells each slice's `controller` as its channel does. One that no channel has would check nothing."""
+    known = [str(channel.controller) for channel in config.channels]
+    policies = []
+    for policy in config.policies:
+        if policy.check == "slice" and isinstance(text := policy.options.get("controller"), str):
+            with blame(policy, "controller"):
+                if (name := str(parse_address(text))) not in known:
+                    raise InputError(f"no channel has the controller {name}{suggest(name, known)}")
+            policy = replace(policy, options={**policy.options, "controller": name})
+        policies.append(policy)
+    return replace(config, policies=tuple(policies))
+
+
 def check_name(name: str, kind: str) -> str:
     """A switch's or host's name, which has to fit into SWITCH:PORT, a line of a trace and a file name."""
     if not re.fullmatch(r"[^\s:/\\#.-][^\s:/\\]{0,199}", name) or not name.isprintable():
@@ -135,7 +157,7 @@ class _Reader:
             events=self._path(file.events, "events") if file.events else None,
             topology=Topology(self._switches, links, hosts, file.vlan_limit),
             policies=self._policies(),
-            plugins=self._plugins(),
+            plugins=self.plugins(),
             settle=file.settle,
             hold_timeout=file.hold_timeout,
             table_miss=table_miss,
@@ -236,8 +258,10 @@ class _Reader:
         return tuple(hosts)
 
     def _policies(self) -> tuple[Policy, ...]:
+        with self._at("on_error"):
+            default = _on_error(self._file.on_error)
         if self._file.invariants is None:
-            return DEFAULT_POLICIES
+            return tuple(replace(policy, on_error=default) for policy in DEFAULT_POLICIES)
         policies, names = [], set()
         for index, entry in enumerate(self._file.invariants):
             with self._at("invariants", index, "action"):
@@ -251,14 +275,18 @@ class _Reader:
                 if entry.name and entry.name in names:
                     raise InputError(f"an earlier invariant is named {excerpt(entry.name)} too")
                 names.add(entry.name)
+            with self._at("invariants", index, "on_error"):
+                on_error = default if entry.on_error is None else _on_error(entry.on_error)
             options = dict(entry.model_extra or {})
             keys = [*schema.InvariantEntry.model_fields, *options]
             places = {key: self._document.place(["invariants", index, key]) for key in keys}
             places[""] = self._document.place(["invariants", index])
-            policies.append(Policy(entry.check, entry.name, action, options, entry.block_uncertain, places))
+            policies.append(
+                Policy(entry.check, entry.name, action, options, entry.block_uncertain, places, on_error)
+            )
         return tuple(policies)
 
-    def _plugins(self) -> tuple[Path, ...]:
+    def plugins(self) -> tuple[Path, ...]:
         paths = tuple(self._path(text, "plugins", index) for index, text in enumerate(self._file.plugins))
         for index, path in enumerate(paths):
             if not os.path.isfile(path):
@@ -289,6 +317,13 @@ def _choice(word: object, choices: type[_Choice]) -> _Choice:
     *others, last = names
     hint = suggest(word.lower(), names) if isinstance(word, str) else ""
     raise InputError(f"expected {', '.join(others)} or {last}, not {schema.describe(word)}{hint}")
+
+
+def _on_error(word: str) -> Response:
+    words = (Response.ALARM, Response.BLOCK)
+    if word not in words:
+        raise InputError(f"expected alarm or block, not {excerpt(word)}{suggest(word, words)}")
+    return Response(word)
 
 
 def _datapath_id(text: str) -> int:

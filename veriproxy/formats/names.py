@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from veriproxy.errors import InputError, suggest
 from veriproxy.formats.text import excerpt
@@ -89,6 +89,14 @@ class PortNames:
     def of(self, switch: str, *, add: bool = True) -> Mapping[str, int]:
         """`number` for one switch, in the form that the rule parser takes."""
         return _SwitchPorts(self, switch, add)
+
+    def by_switch(self, switches: Iterable[str]) -> dict[str, Mapping[str, int]]:
+        """For Topology.port_names: the names that are known."""
+        return {switch: self.of(switch, add=False) for switch in switches}
+
+    def is_listed(self, switch: str) -> bool:
+        """Whether every port of the switch is known."""
+        return switch in self._listed
 
     def named(self, switch: str) -> dict[int, str]:
         """The switch's ports that have names."""

@@ -1,11 +1,11 @@
 """Reads a port as users write it: SWITCH:PORT."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from veriproxy.errors import InputError
 from veriproxy.formats.text import excerpt
-from veriproxy.model.topology import ReservedPort
+from veriproxy.model.topology import Port, ReservedPort, port_name
 
 MAX_PORT = 0xFFFFFF00
 _LOCAL_IN_16_BITS = 65534
@@ -20,6 +20,13 @@ def split_port(text: str) -> tuple[str, str]:
     if not switch or not port:
         raise InputError(f"{excerpt(text)} is not a port: write SWITCH:PORT, as in s1:2")
     return switch, port
+
+
+def missing_port(port: Port, known: Iterable[Port]) -> InputError:
+    """The error for a port that its switch lacks, with the nearest that it has."""
+    nearest = min(known, key=lambda other: abs(other.number - port.number), default=None)
+    hint = f' (did you mean "{nearest}"?)' if nearest else ""
+    return InputError(f"{port.switch} has no port {port_name(port.number)}{hint}")
 
 
 def port_number(text: str) -> int | None:

@@ -95,6 +95,7 @@ def _policy(policy: Policy) -> dict[str, object]:
         "check": policy.check,
         "action": None if policy.action is Response.ALARM else policy.action.value,
         "block_uncertain": policy.block_uncertain or None,
+        "on_error": None if policy.on_error is Response.ALARM else policy.on_error.value,
     }
     return {**_present(keys), **policy.options}
 

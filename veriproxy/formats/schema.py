@@ -55,6 +55,7 @@ class InvariantEntry(_Section):
     name: str = ""
     action: Word = "alarm"
     block_uncertain: bool = False
+    on_error: Word | None = None
 
 
 class ConfigFile(_Section):
@@ -66,6 +67,7 @@ class ConfigFile(_Section):
     hosts: dict[str, HostEntry] = {}
     plugins: list[str] = []
     invariants: list[InvariantEntry] | None = None
+    on_error: Word = "alarm"
     settle: float = Field(default=DEFAULT_SETTLE, ge=0, le=3600, allow_inf_nan=False)
     hold_timeout: float = Field(default=DEFAULT_HOLD_TIMEOUT, gt=0, le=60, allow_inf_nan=False)
     vlan_limit: int = Field(default=1, ge=1, le=2)

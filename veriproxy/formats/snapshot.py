@@ -11,7 +11,7 @@ from veriproxy.formats.config import CONFIG_NAME, Config, check_name, load_confi
 from veriproxy.formats.dump import Line, Section, read_dump
 from veriproxy.formats.names import PortNames
 from veriproxy.formats.network import miss_changes, named_ports, topology_ports
-from veriproxy.formats.ports import port_number, split_port
+from veriproxy.formats.ports import missing_port, port_number, split_port
 from veriproxy.formats.text import excerpt
 from veriproxy.model.change import Change, Command, PortChange, parse_flow_mod, parse_group_mod
 from veriproxy.model.topology import LinkKind, Port, PortFlag, ReservedPort, Topology
@@ -36,6 +36,14 @@ class Snapshot:
         known |= self.listed | {s for s, ports in topology_ports(self.config.topology).items() if ports}
         closed = (switch for switch in self.config.topology.switches if switch not in known)
         return [PortChange(Port(switch, 1), PortFlag.PRESENT) for switch in closed]
+
+    def require_port(self, port: Port) -> None:
+        """Refuses a port that a policy names, if the switch has none such or it can't be told which it is."""
+        ports = [c.port for c in self.changes if isinstance(c, PortChange) and c.port.switch == port.switch]
+        if port not in ports:
+            if port.switch in self.listed:
+                raise missing_port(port, ports)
+            _require_numbers(port, self.names)
 
     def find_port(self, text: str) -> Port:
         """Reads SWITCH:PORT or a host's name. With only one switch, PORT alone will do."""
@@ -96,7 +104,8 @@ def read_snapshot(path: Path, *, like: Snapshot | None = None) -> Snapshot:
         for link in config.topology.links
     )
     listed = frozenset(switch for switch, section in switches.items() if section.show.seen)
-    return Snapshot(replace(config, topology=replace(config.topology, links=links)), names, changes, listed)
+    topology = replace(config.topology, links=links, port_names=names.by_switch(config.topology.switches))
+    return Snapshot(replace(config, topology=topology), names, changes, listed)
 
 
 def _folder(folder: Path) -> dict[str, Section]:

@@ -3,7 +3,7 @@
 import re
 import resource
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,9 @@ from time import perf_counter_ns
 from veriproxy.formats.batch import Batch, transactions
 from veriproxy.formats.config import Config
 from veriproxy.formats.network import miss_changes
+from veriproxy.formats.ports import missing_port
 from veriproxy.model.records import pack
+from veriproxy.model.topology import Port
 from veriproxy.replay.bgp import BgpTrace
 from veriproxy.replay.progress import Meter, silent
 from veriproxy.replay.source import Trace
@@ -41,13 +43,19 @@ class Result:
     resolved: int
     first_blocked: tuple[Finding, ...]
     first_resolved: tuple[Finding, ...]
+    passing: int  # alarms that are about a change itself, and so never stand
+    first_passing: tuple[Finding, ...]
+    errors: Mapping[str, int]  # how often each invariant has raised an exception
 
 
 class Tally:
     """What the verdicts of a replay add up to."""
 
-    def __init__(self) -> None:
-        self.updates = self.blocked = self.resolved = 0
+    def __init__(self, verifier: Verifier) -> None:
+        self._verifier = verifier
+        self._transient = verifier._transient_names()
+        self.updates = self.blocked = self.resolved = self.passing = 0
+        self.first_passing: list[Finding] = []
         self.first_blocked: list[Finding] = []
         self.first_resolved: list[Finding] = []
 
@@ -55,6 +63,10 @@ class Tally:
         if verdict.blocked:
             self.blocked += 1
             self.first_blocked += verdict.violations[: KEPT - len(self.first_blocked)]
+        elif self._transient:
+            passing = [one for one in verdict.violations if one.invariant in self._transient]
+            self.passing += len(passing)
+            self.first_passing += passing[: KEPT - len(self.first_passing)]
         self.resolved += len(verdict.resolved)
         self.first_resolved += verdict.resolved[: KEPT - len(self.first_resolved)]
 
@@ -79,6 +91,9 @@ class Tally:
             resolved=self.resolved,
             first_blocked=tuple(self.first_blocked),
             first_resolved=tuple(self.first_resolved),
+            passing=self.passing,
+            first_passing=tuple(self.first_passing),
+            errors=self._verifier.errors,
         )
 
 
@@ -109,6 +124,14 @@ class ClassSample:
 def start_verifier(trace: Trace, config: Config, meter: Meter = silent) -> Verifier:
     """A Verifier that holds the network as it is before the trace's first update."""
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
+
+    def require(port: Port) -> None:
+        if trace.names.is_listed(port.switch) and port.number not in (
+            known := trace.names.named(port.switch)
+        ):
+            raise missing_port(port, (Port(port.switch, number) for number in known))
+
+    verifier._check_ports(require)
 
     def records() -> Iterator[bytes]:
         changes = (*trace.start(), *miss_changes(config, config.topology.switches))
@@ -143,7 +166,7 @@ def replay(
     count_classes: bool = False,
 ) -> Result:
     """Judges each update as a transaction of its own. Only that and the final settling are timed."""
-    tally = Tally()
+    tally = Tally(verifier)
     sample = ClassSample(verifier, trace, stop_after)
     elapsed = 0
     for batch in metered_batches(trace, verifier._switch_id, stop_after, meter):

@@ -79,7 +79,10 @@ def open_trace(
     free = filterfalse(set(switches.values()).__contains__, count(1))
     switches = {name: next(free) if number is None else number for name, number in switches.items()}
     links = tuple(dict.fromkeys(trace.links + config.topology.links))
-    return trace, replace(config, topology=replace(config.topology, switches=switches, links=links))
+    topology = replace(
+        config.topology, switches=switches, links=links, port_names=trace.names.by_switch(switches)
+    )
+    return trace, replace(config, topology=topology)
 
 
 def _refuse_binary(path: Path) -> None:

@@ -51,7 +51,7 @@ class Through:
         trace, verifier = self._trace, self._verifier
         if isinstance(trace, ChangeTrace):  # the other formats have only plain routes and filters
             self._check(stop_after)
-        tally, sample = Tally(), ClassSample(verifier, trace, stop_after)
+        tally, sample = Tally(verifier), ClassSample(verifier, trace, stop_after)
         histogram: Counter[int] = Counter()
         elapsed = longest = 0
         with Channels(self._proxy, self._controller, verifier) as channels:

@@ -35,7 +35,7 @@ def outcome_json(outcome: Outcome) -> dict[str, object]:
 def _hop_json(hop: TracedHop) -> dict[str, object]:
     return {
         "switch": hop.switch,
-        "in_port": _port_json(hop.in_port),
+        "in_port": None if hop.in_port == ReservedPort.ANY else _port_json(hop.in_port),
         "out_port": _port_json(hop.out_port),
         "rules": [str(rule) for rule in hop.rules],
     }

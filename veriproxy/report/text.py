@@ -6,7 +6,7 @@ from itertools import groupby
 from veriproxy.model.change import Change, FlowMod
 from veriproxy.model.packets import PacketSet, Term
 from veriproxy.model.rule import Rule
-from veriproxy.model.topology import Port, port_name
+from veriproxy.model.topology import Port, ReservedPort, port_name
 from veriproxy.report.escape import printable
 from veriproxy.verify.verdict import Finding, Outcome, TracedHop
 
@@ -34,19 +34,27 @@ def format_finding(
         heading += f"  on {finding.change.switch}: {finding.change}"
     plain_loop = finding.back_at is not None and finding.certain and not finding.entries  # the path says it
     caveat = " (uncertain)" if blocked and not finding.certain else ""
+    on_rules = not finding.entries and [hop.in_port for hop in finding.path] == [ReservedPort.ANY]
+    # Only a plugin's traceback, which has no path, may have several lines.
+    why, *more = [finding.message] if finding.path else finding.message.split("\n")
     return _lines(
         heading,
-        *_field("why", [] if plain_loop else [finding.message + caveat]),
+        *_field("why", [] if plain_loop else [why + caveat, *more]),
         *_field("packets", _packets(finding.packets)),
         *_field("from", [_entries(finding.entries, port_label)] if finding.entries else []),
         *_field("example", [str(finding.example) or "any packet"]),
-        *_hops(finding.path, finding.back_at, finding.change, port_label),
+        *(
+            _field("rules", _rules(finding.path[0], finding.change))
+            if on_rules
+            else _hops(finding.path, finding.back_at, finding.change, port_label)
+        ),
     )
 
 
 def format_resolved(finding: Finding) -> str:
     """One line that says which violation has ended."""
-    return _lines(f"RESOLVED  {finding.invariant}  (was: {finding.message})")
+    why = finding.message.partition("\n")[0]
+    return _lines(f"RESOLVED  {finding.invariant}  (was: {why})")
 
 
 def format_outcomes(outcomes: Iterable[Outcome], *, port_label: PortLabel = port_number) -> str:

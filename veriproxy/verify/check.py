@@ -10,7 +10,7 @@ from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port, ReservedPort
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.network import Network
-from veriproxy.verify.options import arguments_for, blame, places_in, scope_of
+from veriproxy.verify.options import arguments_for, blame, options_of, places_in, scope_of
 from veriproxy.verify.places import Place, Switches, starts_of
 from veriproxy.verify.plugin import filter_of
 from veriproxy.verify.policy import Policy, Response
@@ -39,8 +39,11 @@ class Check:
             with blame(policy):
                 raise InputError("its match and exceptions leave no packet to check")
 
-    def named_ports(self) -> Iterator[Port]:
-        return (port for place in places_in(self._arguments) for port in place.ports)
+    def named_ports(self) -> Iterator[tuple[Port, str]]:
+        """Each with the option that names it."""
+        for option in options_of(self._function):
+            for place in places_in(self._arguments[option.parameter]):
+                yield from ((port, option.key) for port in sorted(place.ports))
 
     def watch(self) -> int:
         """Tells the engine what wakes it."""

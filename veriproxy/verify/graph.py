@@ -78,10 +78,13 @@ class ForwardingGraph:
         steps, starts = self._open(entry)
         return (Hop(steps, way, len(way) - 1, self.packets) for way in steps.search(starts, bool))
 
-    def routes(self, to: Container[Port] | None = None, *, avoiding: Container[str] = ()) -> Iterator[Path]:
+    def routes(
+        self, to: Container[Port] | None = None, *, avoiding: Container[str] = (), longer_than: int = 0
+    ) -> Iterator[Path]:
         """For each entry and each exit in `to` that it can reach without those switches, a shortest path.
 
-        It is a certain path if there is one. `to` is any edge port if None.
+        It is a certain path if there is one. `to` is any edge port if None. Copies that are rewritten
+        differently each have a path. With `longer_than`, only paths of more hops count, round a loop too.
         """
         steps, starts = self._open()
 
@@ -89,13 +92,15 @@ class ForwardingGraph:
             return step.end <= End.EXIT and not (avoiding and steps.place(step.node)[0] in avoiding)
 
         for start in starts:
-            found: set[Port] = set()
+            found: set[tuple[Port, int]] = set()
             doubtful = any(step.doubt for node in steps.reached([start]) for step in steps.leaving(node))
             for allowed in (lambda step: not step.doubt and usable(step), usable)[: 1 + doubtful]:
-                for way in steps.search([start], allowed):
+                for way in steps.search([start], allowed, longer_than):
                     port = steps.exit_of(way[-1])
-                    if port and port not in found and (to is None or port in to):
-                        found.add(port)
+                    if not port or len(way) <= longer_than or (port, way[-1].header) in found:
+                        continue
+                    if to is None or port in to:
+                        found.add((port, way[-1].header))
                         yield Path(steps, way, self.packets)
 
     def failures(self, to: Container[Port] | None = None) -> Iterator[Path]:

@@ -5,7 +5,7 @@ import keyword
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
@@ -113,6 +113,8 @@ def _computed(function: Callable[..., PacketSet], arguments: Mapping[str, object
 def _packets(value: object) -> PacketSet:
     if isinstance(value, PacketSet):
         return value
+    if isinstance(value, list | tuple) and value:
+        return reduce(PacketSet.__or__, map(_packets, value))
     if not isinstance(value, str | Match):
         raise InputError(f'expected a match, as in "tcp,tp_dst=22", not {value!r}')
     return PacketSet(value)

@@ -106,7 +106,12 @@ class PacketLedger(Ledger):
                 for one, finding in reports
                 if not one.certain and one.message.startswith("undecided")
             ]
-            found = (found[False], Pairs())
+            found = (Pairs(), Pairs())
+            for key, headers in inspection.found[False].items():
+                found[False].add(key, headers & self.pairs[False].at(key))
+            for one in inspection.sightings.values():
+                if not one.certain and one.message.startswith("undecided"):
+                    found[False].merge(one.pairs)
         for sighting in inspection.sightings.values():
             if not sighting.certain and (standing := self._sharing(sighting)):
                 standing.pairs.merge(sighting.pairs)

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import overload
 
+from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Rule
+from veriproxy.verify.rewrites import headers_sent
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +24,10 @@ class RuleChange:
     def overlapping(self, rule: Rule) -> Sequence[Rule]:
         """The other rules of a rule's table that overlap it after the change, by falling priority."""
         return _Lazy(lambda: self._find(self.switch, rule))
+
+    def rewritten(self) -> list[PacketSet]:
+        """What the rule's packets may be at each output, group or table that its own actions send them to."""
+        return [PacketSet(header) for header in headers_sent(self.rule)]
 
 
 class _Lazy(Sequence[Rule]):

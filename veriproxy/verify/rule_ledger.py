@@ -1,6 +1,6 @@
 """The ledger of an invariant about rules: a violation is a message, and the rules of one switch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -30,6 +30,7 @@ class RuleLedger(Ledger):
         super().__init__(check)
         self._standing: dict[_Identity, Finding] = {}
         self._naming: dict[_Slot, set[_Identity]] = {}
+        self._senders: dict[_Slot, str] = {}  # the controllers of the rules in standing violations
         self._calling = False
 
     def _examine(self, case: Case) -> Result | None:
@@ -41,9 +42,12 @@ class RuleLedger(Ledger):
         )
         # A violation that has lost a rule stands only if its other rules yield it again.
         others = {_slot(one[0], rule): rule for one in doubted for rule in self._standing[one].path[0].rules}
-        calls = [(slot[0], old, new, case.controller) for slot, (old, new) in edits.items() if old or new]
+        senders = dict.fromkeys(edits, case.controller) if case.open else dict(self._senders)
+        calls = [(slot[0], old, new, senders.get(slot)) for slot, (old, new) in edits.items() if old or new]
         calls += [
-            (slot[0], None, rule, None) for slot, rule in others.items() if case.open and slot not in edits
+            (slot[0], None, rule, self._senders.get(slot))
+            for slot, rule in others.items()
+            if case.open and slot not in edits
         ]
         found: dict[_Identity, Finding] = {}
         self._calling = True
@@ -58,7 +62,7 @@ class RuleLedger(Ledger):
             return None
         gone = {slot for slot, (_, new) in edits.items() if new is None}
         news = [finding for identity, finding in found.items() if identity not in self._standing]
-        return Result(partial(self._record, found, doubted, gone), news)
+        return Result(partial(self._record, found, doubted, gone, senders), news)
 
     def _edits(self) -> dict[_Slot, tuple[Rule | None, Rule | None]]:
         """The rule in each slot that the open transaction touches, before it and after."""
@@ -109,7 +113,11 @@ class RuleLedger(Ledger):
         return replace(finding, packets=packets, example=example, path=path)
 
     def _record(
-        self, found: dict[_Identity, Finding], doubted: set[_Identity], gone: set[_Slot]
+        self,
+        found: dict[_Identity, Finding],
+        doubted: set[_Identity],
+        gone: set[_Slot],
+        senders: Mapping[_Slot, str | None],
     ) -> list[Finding]:
         # One about a rule's removal is of the change alone, so it doesn't stand.
         stands = {one: finding for one, finding in found.items() if gone.isdisjoint(_slots(finding))}
@@ -126,6 +134,11 @@ class RuleLedger(Ledger):
             self._standing[identity] = finding
             for slot in _slots(finding):
                 self._naming.setdefault(slot, set()).add(identity)
+        for slot, sender in senders.items():
+            if sender and slot in self._naming:
+                self._senders[slot] = sender
+            else:
+                self._senders.pop(slot, None)
         return resolved
 
     def _findings(self, baseline: Ledger | None) -> Iterator[Finding]:

@@ -110,18 +110,23 @@ class Steps:
             found = self._steps[node] = list(branches[0].steps) if len(branches) == 1 else _merge(branches)
         return found
 
-    def search(self, starts: Iterable[int], usable: Callable[[Step], bool]) -> Iterator[list[Step]]:
-        """Breadth first, over usable links. Yields the way to each step, in a list that is its own."""
-        ways: dict[int, list[Step]] = {start: [] for start in starts}
+    def search(
+        self, starts: Iterable[int], usable: Callable[[Step], bool], depth: int = 0
+    ) -> Iterator[list[Step]]:
+        """Breadth first, over usable links. Yields the way to each step, in a list that is its own.
+
+        A node is visited once for each length of way up to `depth`.
+        """
+        ways: dict[tuple[int, int], list[Step]] = {(start, 0): [] for start in starts}
         waiting = deque(ways)
         while waiting:
-            node = waiting.popleft()
-            for step in filter(usable, self.leaving(node)):
-                way = [*ways[node], step]
+            visit = waiting.popleft()
+            for step in filter(usable, self.leaving(visit[0])):
+                way = [*ways[visit], step]
                 yield way
-                if step.next and step.next not in ways:
-                    ways[step.next] = way
-                    waiting.append(step.next)
+                if step.next and (following := (step.next, min(len(way), depth))) not in ways:
+                    ways[following] = way
+                    waiting.append(following)
 
     def reached(self, starts: Iterable[int], certain: bool = False) -> list[int]:
         """The nodes that copies get to, the starts first."""

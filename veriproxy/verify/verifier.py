@@ -1,6 +1,6 @@
 """The Verifier: applies changes to the model, one transaction at a time, and says what they break."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import count, islice
 from os import PathLike
@@ -19,6 +19,7 @@ from veriproxy.verify.culprit import Suspects
 from veriproxy.verify.graph import ForwardingGraph
 from veriproxy.verify.ledger import Case, Ledger, Result
 from veriproxy.verify.network import Network
+from veriproxy.verify.options import blame
 from veriproxy.verify.packet_ledger import PacketLedger
 from veriproxy.verify.path import Key
 from veriproxy.verify.places import place_of
@@ -54,10 +55,12 @@ class Verifier:
         catalogue = Catalogue([Path(plugin) for plugin in plugins])
         checks = [Check(self._network, policy, catalogue) for policy in policies]
         self._ledgers = [(RuleLedger if one.filter.on_rules else PacketLedger)(one) for one in checks]
-        self._named_ports = [(port, check.policy) for check in checks for port in check.named_ports()]
+        self._named_ports = [
+            (port, check.policy, key) for check in checks for port, key in check.named_ports()
+        ]
         # A policy may not hold of an empty network. That is no change's fault, and is reported if it lasts.
         self._unreported: set[int] = set()
-        first = self.load(PortChange(port, PortFlag.PRESENT) for port, _ in self._named_ports)
+        first = self.load(PortChange(port, PortFlag.PRESENT) for port, *_ in self._named_ports)
         self._unreported = {finding.id for finding in first.violations}
 
     def apply(self, *changes: Change | str, force: bool = False, controller: str | None = None) -> Verdict:
@@ -168,6 +171,15 @@ class Verifier:
 
     def ports(self, switch: str) -> dict[int, PortFlag]:
         return {number: PortFlag(flags) for number, flags in sorted(self._engine.ports(self._known(switch)))}
+
+    def _check_ports(self, require: Callable[[Port], None]) -> None:
+        """Calls `require` on each port that a policy names. Its InputError gets the option's place."""
+        for port, policy, key in self._named_ports:
+            with blame(policy, key):
+                require(port)
+
+    def _transient_names(self) -> list[str]:
+        return [ledger.check.name for ledger in self._ledgers if ledger.check.filter.transient]
 
     def _switch_id(self, name: str) -> int:
         return self._network.switch_id(name)
