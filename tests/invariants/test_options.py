@@ -124,6 +124,13 @@ def test_clauses_of_a_conjunction_neither_conflict_nor_shadow(tmp_path):
     assert verifier(tmp_path, "check: overlap", "check: shadowed", lines=lines).violations == ()
 
 
+@pytest.mark.parametrize("field", ["in_port=2", "reg0=1", "tun_id=5", "ct_state=+trk", "dl_vlan=3", "ipv6"])
+def test_a_rule_is_shadowed_on_any_field(field, tmp_path):
+    network = verifier(tmp_path, "check: shadowed, action: block", lines=[f"s1 add {field},actions=drop"])
+    assert network.apply(f"s1 add priority=1,{field},actions=output:1").blocked
+    assert not network.apply("s1 add priority=1,actions=output:1").blocked
+
+
 def test_with_any_priority_an_exception_to_a_rule_is_a_conflict(tmp_path):
     assert verifier(tmp_path, "check: overlap", lines=RING).violations == ()
     assert len(verifier(tmp_path, "check: overlap, any_priority: true", lines=RING).violations) == 3
@@ -170,3 +177,25 @@ def test_a_mistake_is_refused_at_the_start_with_its_place(entry, error, tmp_path
     with pytest.raises(InputError, match=r"veriproxy.yaml:9: invariants\[0\]") as raised:
         verifier(tmp_path, entry)
     assert error in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        "check: isolation, from: h1, to: h2",
+        "check: reachability, from: h1, to: h2",
+        "check: waypoint, from: h1, to: h2, through: s3",
+        "check: k_monitor, monitors: s3",
+        "check: path_length, limit: 1",
+        "check: acl, rules: [{deny: ip}]",
+        "check: vlan_isolation, vlans: {10: h1}",
+        "check: consistency, switches: [s1, s2]",
+    ],
+)
+@pytest.mark.parametrize("actions", ["group:9", "normal"])
+def test_what_the_model_cannot_know_is_no_pass(entry, actions, tmp_path):
+    network = verifier(tmp_path, entry, lines=["s2 add ip,actions=output:1"])
+    network.apply(f"s1 add ip,actions={actions}")
+    network.settle()
+    assert not all(finding.certain for finding in network.violations)
+    assert network.errors == {}

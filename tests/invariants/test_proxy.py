@@ -90,6 +90,13 @@ def test_a_plugin_that_raises_leaves_the_proxy_and_the_connection_alive(ovs, on_
         assert "ZeroDivisionError: division by zero\n" in proxy.output()
 
 
+def test_a_controller_is_kept_in_its_slice(ovs):
+    policy = 'invariants: [{check: slice, controller: "CONTROLLER", within: udp, action: block}]'
+    with proxied(ovs, policy) as (_, s1, _):
+        assert len(s1.flows("udp,actions=drop", "tcp,actions=drop")) == 1
+        assert [rule.split()[-2] for rule in ovs.flows("s1")] == ["udp"]
+
+
 def test_a_plugin_installed_with_pip_is_listed_and_blocks_a_rule(ovs, tmp_path, monkeypatch):
     source, target = write_files(tmp_path / "source", PACKAGE), tmp_path / "site"
     subprocess.run(

@@ -108,6 +108,8 @@ def _computed(function: Callable[..., PacketSet], arguments: Mapping[str, object
         return function(**{name: arguments[name] for name in inspect.signature(function).parameters})
     except ValueError as error:
         raise InputError(str(error)) from None
+    except Exception as error:
+        raise InputError(f"the invariant's match raised {type(error).__name__}: {error}") from error
 
 
 def _packets(value: object) -> PacketSet:

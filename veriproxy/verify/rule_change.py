@@ -1,10 +1,12 @@
 """A change to one rule, as invariants about rules see it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import overload
 
+from veriproxy.model.fields import ALL_BITS
+from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Rule
 from veriproxy.verify.rewrites import headers_sent
@@ -22,7 +24,12 @@ class RuleChange:
     _find: Callable[[str, Rule], list[Rule]] = field(repr=False, compare=False)
 
     def overlapping(self, rule: Rule) -> Sequence[Rule]:
-        """The other rules of a rule's table that overlap it after the change, by falling priority."""
+        """The other rules of a rule's table that overlap it after the change, by falling priority.
+
+        If its match is one packet, such as a set's example, they are the rules that match that packet.
+        """
+        if rule.match.is_packet:
+            rule = replace(rule, match=Match(rule.match.value, ALL_BITS))
         return _Lazy(lambda: self._find(self.switch, rule))
 
     def rewritten(self) -> list[PacketSet]:
