@@ -57,8 +57,8 @@ static void track(struct vp_run *run, unsigned state, bool is_new)
     if (action->value[0] == VP_ALL_TABLES)
         return;
 
-    vp_push_frame(run, VP_FRAME_FORK);
-    vp_push_frame(run, VP_FRAME_SET);
+    vp_branch_off(run, VP_FRAME_FORK);
+    run->state.kept = run->state.copies;
     run->state.table = (uint8_t)action->value[0];
     vp_push_frame(run, VP_FRAME_LOOKUP);
     if (action->flags & VP_CT_COMMIT)

@@ -92,6 +92,7 @@ struct splitter {
     struct vp_walk *walk;
     const struct vp_table_rule *first, *end;
     uint32_t first_choice;
+    bool conjoined; /* this is the second lookup, with a conjunction's id */
     vp_set learnt; /* packets that a learnt rule of higher priority may have taken */
 };
 
@@ -160,6 +161,15 @@ static const struct vp_table_rule *level_end(const struct splitter *splitter, co
     return rule;
 }
 
+/* In its second lookup Open vSwitch sees only the best rule of each match, so a clause hides the others. */
+static bool is_behind_clause(const struct vp_walk *walk, const struct vp_table_rule *rule)
+{
+    if (!rule->leaf)
+        return false;
+    const struct vp_leaf *leaf = vp_leaf(&walk->network->trie, rule->leaf);
+    return is_clause(walk, &(struct vp_table_rule){rule->leaf, vp_leaf_seek(leaf, leaf->rules[rule->index].table), 0});
+}
+
 /* Gives out packets to the ordinary rules of one priority. Returns those left. */
 static vp_set split_level(struct splitter *splitter, const struct vp_header *header, const struct vp_table_rule *rule,
                           const struct vp_table_rule *end, vp_set packets)
@@ -167,7 +177,7 @@ static vp_set split_level(struct splitter *splitter, const struct vp_header *hea
     struct vp_sets *sets = splitter->walk->sets;
     vp_set left = packets;
     for (; rule < end; rule++) {
-        if (is_clause(splitter->walk, rule))
+        if (is_clause(splitter->walk, rule) || (splitter->conjoined && is_behind_clause(splitter->walk, rule)))
             continue;
         vp_set match = matching(splitter->walk, header, rule), hit = vp_set_and(sets, packets, match);
         if (rule->leaf)
@@ -221,9 +231,11 @@ static vp_set split_conjunctions(struct splitter *splitter, const struct vp_head
             vp_write_constant(walk, &with_id, VP_AT_CONJ_ID, 32, action->arg);
             vp_set satisfied = vp_set_and(walk->sets, packets, satisfying(walk, header, level, end, action));
             vp_set missed = satisfied;
+            splitter->conjoined = true;
             for (const struct vp_table_rule *inner = splitter->first; inner < splitter->end && missed != VP_EMPTY;
                  inner = level_end(splitter, inner))
                 missed = split_level(splitter, &with_id, inner, level_end(splitter, inner), missed);
+            splitter->conjoined = false;
             left = vp_set_minus(walk->sets, left, vp_set_minus(walk->sets, satisfied, missed));
         }
     }
@@ -247,7 +259,7 @@ static vp_set ordinary_ttls(struct vp_walk *walk)
 static struct vp_span split(struct vp_walk *walk, struct vp_span rules, const struct vp_header *header, bool unknown)
 {
     const struct vp_table_rule *first = rules.count ? walk->rules.at + rules.first : NULL;
-    struct splitter splitter = {walk, first, first ? first + rules.count : NULL, walk->choices.count, VP_EMPTY};
+    struct splitter splitter = {walk, first, first ? first + rules.count : NULL, walk->choices.count, false, VP_EMPTY};
     vp_set left = walk->region;
     for (const struct vp_table_rule *level = first, *end; level != splitter.end && left != VP_EMPTY; level = end) {
         end = level_end(&splitter, level);

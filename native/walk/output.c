@@ -48,7 +48,7 @@ void vp_discard_copies(struct vp_run *run)
     for (uint32_t i = 0; port && i < port->sources.count; i++)
         if (port->sources.at[i].kind == VP_LINK_PATCH)
             return;
-    run->state.copies = 0;
+    run->state.copies = run->state.kept;
 }
 
 void vp_abort(struct vp_run *run, enum vp_end end, enum vp_cause cause)

@@ -4,6 +4,9 @@
 
 /* Open vSwitch's limits. Only a jump backward, or into a bucket, adds to the depth. */
 enum { MAX_DEPTH = 64, MAX_LOOKUPS = 64 * 64, LAST_TABLE = 253 };
+/* Connection states and translated addresses can multiply the runs of one pipeline without end. Past this many, a run
+ * that is uncertain anyway gets an unknown fate. Runs that are certain always go on. */
+enum { MAX_DOUBTFUL_STATES = 1 << 12 };
 
 struct frame {
     struct vp_actions actions;
@@ -31,6 +34,54 @@ void vp_push_frame(struct vp_run *run, enum vp_frame_kind kind)
     state->actions = (struct vp_actions){NULL, NULL};
 }
 
+static bool only_rewrites(struct vp_actions actions)
+{
+    for (const struct vp_action *action = actions.first; action != actions.end; action = vp_action_next(action))
+        if (action->code != VP_A_SET_FIELD && action->code != VP_A_MOVE && action->code != VP_A_STACK_POP)
+            return false;
+    return true;
+}
+
+/* If nothing can send a copy between here and the end of the innermost branch, goes to that end. */
+static bool skip_idle_rest(struct vp_run *run, enum vp_frame_kind kind)
+{
+    struct vp_state *state = &run->state;
+    if (state->action_set || !only_rewrites(state->actions))
+        return false;
+    for (uint32_t id = state->frames, count = state->frame_count; id; count--) {
+        const struct frame *frame = vp_string_bytes(&run->walk->frames, id);
+        if (frame->kind == VP_FRAME_SET) {
+            const struct frame *outer = frame->previous ? vp_string_bytes(&run->walk->frames, frame->previous) : NULL;
+            if (kind == VP_FRAME_FORK && outer && outer->kind != VP_FRAME_FORK)
+                return false; /* an exit would get past a clone's frame */
+            state->frames = id;
+            state->frame_count = count;
+            state->actions = (struct vp_actions){NULL, NULL};
+            return true;
+        }
+        if (frame->kind != VP_FRAME_RETURN || !only_rewrites(frame->actions))
+            return false;
+        id = frame->previous;
+    }
+    return false;
+}
+
+/* A saved header keeps runs apart for as long as its frame lasts. So a branch with nothing to come back to is a tail
+ * call: otherwise each ct action on a path would multiply the runs by the number of connection states. */
+void vp_branch_off(struct vp_run *run, enum vp_frame_kind kind)
+{
+    struct vp_state *state = &run->state;
+    if (!skip_idle_rest(run, kind)) {
+        vp_push_frame(run, kind);
+        vp_push_frame(run, VP_FRAME_SET);
+    } else if (kind == VP_FRAME_FORK || state->doubt) {
+        /* A switch counts depth afresh when it recirculates. A cycle then repeats a state, unless it sends copies, and
+         * is found in one round. Uncertain runs are many, so their clones are treated the same. */
+        state->depth = (uint8_t)((const struct frame *)vp_string_bytes(&run->walk->frames, state->frames))->depth;
+        state->passes += !state->passes || state->kept != state->copies;
+    }
+}
+
 bool vp_in_bucket(const struct vp_run *run)
 {
     for (uint32_t id = run->state.frames; id;) {
@@ -44,7 +95,7 @@ bool vp_in_bucket(const struct vp_run *run)
 
 static bool may_go_deeper(struct vp_run *run)
 {
-    if (run->state.depth >= MAX_DEPTH)
+    if (run->state.depth >= MAX_DEPTH || run->state.passes >= MAX_DEPTH)
         vp_abort(run, VP_END_LOOP, VP_CAUSE_TOO_DEEP);
     else if (run->fewest >= MAX_LOOKUPS)
         vp_abort(run, VP_END_LOST, VP_CAUSE_TOO_LONG);
@@ -86,6 +137,8 @@ static void run_group(struct vp_run *run)
     vp_push_frame(run, VP_FRAME_RETURN);
     struct vp_actions buckets = vp_actions_of(network, group->buckets);
     const struct vp_action *chosen = NULL;
+    if (group->type == VP_GROUP_SELECT && !run->state.kept) /* a switch recirculates once, to get a hash */
+        run->state.kept = run->state.copies;
     if (group->type == VP_GROUP_TYPE_ALL || group->type == VP_GROUP_INDIRECT) {
         if (buckets.first != buckets.end)
             enter_bucket(run, buckets);
@@ -142,8 +195,7 @@ static void run_action(struct vp_run *run)
              action->arg);
         break;
     case VP_A_CLONE:
-        vp_push_frame(run, VP_FRAME_CLONE);
-        vp_push_frame(run, VP_FRAME_SET);
+        vp_branch_off(run, VP_FRAME_CLONE);
         state->actions = vp_action_body(action);
         break;
     case VP_A_EXIT:
@@ -330,8 +382,10 @@ void vp_run_pipeline(struct vp_walk *walk, uint32_t node, vp_set packets, uint32
     const struct vp_switch *device = &walk->network->switches.at[place->switch_id];
     const struct vp_port *port = vp_find_port(device, place->port);
     struct vp_run run = {walk, device, {.node = node, .lookup_port = VP_PORT_IN_PORT}, *vp_header(walk, place->header),
-                         packets, 0, 0, NULL};
+                         packets, 0, 0, NULL, 0};
     walk->pipelines++;
+    walk->transitions.count = 0;
+    const struct vp_run start = run;
     if (device->knowledge != VP_KNOWN) {
         vp_doubt(&run, device->knowledge == VP_UNSEEN ? VP_CAUSE_UNSEEN : VP_CAUSE_UNCERTAIN_SWITCH);
         struct vp_run anything = run;
@@ -349,10 +403,19 @@ void vp_run_pipeline(struct vp_walk *walk, uint32_t node, vp_set packets, uint32
         run.state.step = VP_STEP_GOTO;
     }
     proceed(&run, branches);
-    while (vp_next_run(&run)) {
-        if (run.state.step == VP_STEP_ACTIONS)
+    for (uint32_t doubtful = 0; vp_next_run(&run);) {
+        if (run.state.doubt && ++doubtful > MAX_DOUBTFUL_STATES) {
+            /* One branch stands for all that are left. Which packets those are is an accident of the queue's order. */
+            run = start;
+            vp_doubt(&run, VP_CAUSE_TOO_MANY);
+            vp_give_up(&run, VP_CAUSE_TOO_MANY);
+            finish(&run, branches);
+        } else if (run.state.step == VP_STEP_ACTIONS) {
             proceed(&run, branches);
-        else
+        } else {
             look_up(&run, branches);
+        }
     }
+    for (vp_find_endless_runs(walk); vp_next_endless_run(&run); finish(&run, branches))
+        vp_abort(&run, VP_END_LOOP, VP_CAUSE_TOO_DEEP);
 }

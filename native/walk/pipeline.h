@@ -15,7 +15,9 @@ struct vp_state {
     struct vp_actions actions; /* what is left of the current list */
     uint32_t node, header, frames, action_set, stack, copies, history;
     uint32_t lookup_port;      /* for a resubmit: the in_port to look up with, or VP_PORT_IN_PORT */
-    uint16_t frame_count;
+    uint32_t kept;             /* the copies sent before the last recirculation, which no error takes back */
+    uint32_t frame_count;
+    uint16_t passes; /* 0 until a tail call resets the depth; then 1 more for each that follows a copy */
     uint8_t step, table, depth;
     uint8_t doubt;  /* enum vp_cause */
     uint8_t silence; /* the cause to give if nothing is sent */
@@ -24,7 +26,7 @@ struct vp_state {
 
 enum { VP_EXITED = 1, VP_SKIPPED = 2, VP_MET_DROP_RULE = 4, VP_ENDED = 8 };
 
-_Static_assert(sizeof(struct vp_state) == 2 * sizeof(void *) + 40, "no padding");
+_Static_assert(sizeof(struct vp_state) == 2 * sizeof(void *) + 48, "no padding");
 
 struct vp_run {
     struct vp_walk *walk;
@@ -34,6 +36,7 @@ struct vp_run {
     vp_set packets;
     uint32_t fewest, most;         /* lookups so far, over the merged runs */
     const struct vp_action *action; /* the one under way */
+    uint32_t origin;                /* the state that it was taken from the queue in */
 };
 
 enum vp_frame_kind {
@@ -47,6 +50,8 @@ enum vp_frame_kind {
 
 /* Saves the rest of the current list, with the header as it is now, and leaves the list empty. */
 void vp_push_frame(struct vp_run *run, enum vp_frame_kind kind);
+/* Starts a clone or a fork, with an empty list. It runs its own copy of the action set at its end. */
+void vp_branch_off(struct vp_run *run, enum vp_frame_kind kind);
 bool vp_in_bucket(const struct vp_run *run);
 /* Queues a run, to go on from where it is. */
 void vp_queue_run(const struct vp_run *run);

@@ -191,6 +191,8 @@ static void pop_label(struct vp_run *run, const struct vp_action *action)
     for (unsigned label = 0; label < LABELS - 1; label++)
         vp_move(run->walk, &run->header, label_at(label), label_at(label + 1), 32);
     vp_write_constant(run->walk, &run->header, label_at(LABELS - 1), 32, 0);
+    if (action->arg != 0x8847 && action->arg != 0x8848) /* a switch recirculates to see what was under it */
+        run->state.kept = run->state.copies;
     vp_write_constant(run->walk, &run->header, VP_AT_ETH_TYPE, 16, action->arg);
 }
 

@@ -40,12 +40,18 @@ static void enqueue(const struct vp_run *run, bool unfinished)
         return;
     struct vp_state state = run->state;
     state.header = vp_header_id(walk, &run->header);
+    state.history = 0;
     if (state.actions.first == state.actions.end)
         state.actions = (struct vp_actions){NULL, NULL};
     uint32_t id = vp_walk_intern(walk, &walk->states, &state, sizeof state);
     struct vp_state_note *note = vp_string_note(&walk->states, id);
     if (note->pipeline != walk->pipelines)
-        *note = (struct vp_state_note){.pipeline = walk->pipelines, .fewest = UINT32_MAX};
+        *note = (struct vp_state_note){.pipeline = walk->pipelines, .fewest = UINT32_MAX, .history = run->state.history};
+    if (state.passes && run->origin && !(unfinished && id == run->origin)) {
+        const struct vp_state *origin = vp_string_bytes(&walk->states, run->origin);
+        if (origin->passes == state.passes && origin->doubt == state.doubt && origin->copies == state.copies)
+            VP_WALK_APPEND(walk, walk->transitions, (struct vp_transition){run->origin, id, run->packets});
+    }
     vp_set fresh = unfinished ? run->packets : vp_set_minus(walk->sets, run->packets, note->seen);
     note->fewest = run->fewest < note->fewest ? run->fewest : note->fewest;
     note->most = run->most > note->most ? run->most : note->most;
@@ -62,6 +68,24 @@ void vp_queue_run(const struct vp_run *run)
     enqueue(run, false);
 }
 
+static struct vp_state_note *note_of(const struct vp_walk *walk, uint32_t id)
+{
+    return vp_string_note(&walk->states, id);
+}
+
+static void load(struct vp_run *run, uint32_t id)
+{
+    struct vp_state_note *note = note_of(run->walk, id);
+    run->origin = id;
+    run->state = *(const struct vp_state *)vp_string_bytes(&run->walk->states, id);
+    run->state.history = note->history;
+    run->header = *vp_header(run->walk, run->state.header);
+    run->packets = note->waiting;
+    run->fewest = note->fewest;
+    run->most = note->most;
+    note->waiting = VP_EMPTY;
+}
+
 bool vp_next_run(struct vp_run *run)
 {
     struct vp_walk *walk = run->walk;
@@ -69,14 +93,53 @@ bool vp_next_run(struct vp_run *run)
         vp_walk_fail(walk);
     if (!walk->heap.count)
         return false;
-    uint32_t id = heap_pop(walk);
-    struct vp_state_note *note = vp_string_note(&walk->states, id);
-    run->state = *(const struct vp_state *)vp_string_bytes(&walk->states, id);
-    run->header = *vp_header(walk, run->state.header);
-    run->packets = note->waiting;
-    run->fewest = note->fewest;
-    run->most = note->most;
-    note->waiting = VP_EMPTY;
+    load(run, heap_pop(walk));
+    return true;
+}
+
+/* The greatest fixed point: strikes out each transition's packets that can't go on from where it leads. Afterwards
+ * a state's `waiting` holds the packets that can go on from it for ever. */
+void vp_find_endless_runs(struct vp_walk *walk)
+{
+    struct vp_transition *all = walk->transitions.at;
+    for (bool changed = true; changed && !walk->sets->failed;) {
+        uint32_t count = walk->transitions.count;
+        for (uint32_t i = 0; i < count; i++) {
+            vp_set *leaving = &note_of(walk, all[i].from)->waiting;
+            *leaving = vp_set_or(walk->sets, *leaving, all[i].packets);
+        }
+        changed = false;
+        for (uint32_t i = 0; i < count; i++) {
+            vp_set packets = vp_set_and(walk->sets, all[i].packets, note_of(walk, all[i].to)->waiting);
+            changed |= packets != all[i].packets;
+            all[i].packets = packets;
+        }
+        if (!changed)
+            return;
+        walk->transitions.count = 0;
+        for (uint32_t i = 0; i < count; i++) {
+            note_of(walk, all[i].from)->waiting = VP_EMPTY;
+            if (all[i].packets != VP_EMPTY)
+                all[walk->transitions.count++] = all[i];
+        }
+    }
+}
+
+bool vp_next_endless_run(struct vp_run *run)
+{
+    struct vp_walk *walk = run->walk;
+    while (walk->transitions.count && note_of(walk, walk->transitions.at[walk->transitions.count - 1].from)->waiting == VP_EMPTY)
+        walk->transitions.count--;
+    if (!walk->transitions.count)
+        return false;
+    load(run, walk->transitions.at[walk->transitions.count - 1].from);
+    /* One run speaks for its packets in all the states that are as certain as it is. */
+    for (uint32_t i = 0; i < walk->transitions.count; i++) {
+        uint32_t id = walk->transitions.at[i].from;
+        const struct vp_state *state = vp_string_bytes(&walk->states, id);
+        if (!state->doubt == !run->state.doubt)
+            note_of(walk, id)->waiting = vp_set_minus(walk->sets, note_of(walk, id)->waiting, run->packets);
+    }
     return true;
 }
 

@@ -46,7 +46,7 @@ void vp_walk_free(struct vp_walk *walk)
                                   &walk->gathers,   &walk->tables,  &walk->lookups, &walk->allowed};
     void *vectors[] = {walk->leaves.at,  walk->starts.at,   walk->waiting.at,      walk->heap.at,    walk->queue.at,
                        walk->learnt.at,  walk->rules.at,    walk->conjunctions.at, walk->choices.at, walk->scratch.at,
-                       walk->classes.at, walk->branches.at, walk->next_nodes.at};
+                       walk->classes.at, walk->branches.at, walk->next_nodes.at, walk->transitions.at};
     for (size_t i = 0; i < sizeof tables / sizeof *tables; i++)
         vp_intern_free(tables[i]);
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)

@@ -79,6 +79,12 @@ struct vp_table_rule {
     uint32_t leaf, index, priority;
 };
 
+/* Some packets went from one state of a pipeline's run to another. */
+struct vp_transition {
+    uint32_t from, to;
+    vp_set packets;
+};
+
 struct vp_class {
     vp_set packets;
     uint32_t start;
@@ -105,6 +111,7 @@ struct vp_walk {
     VP_VECTOR(struct vp_branch) branches;
     VP_VECTOR(struct vp_action) scratch;
     VP_VECTOR(struct vp_class) classes;
+    VP_VECTOR(struct vp_transition) transitions;
     vp_ids next_nodes; /* by copy id - 1: the node that a link leads to */
     uint32_t stamp, pipelines, steps; /* counts of searches, of pipelines run and of their steps */
 };

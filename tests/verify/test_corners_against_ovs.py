@@ -117,6 +117,19 @@ CASES = {
         "priority=9,conj_id=2,actions=4",
         "priority=2,tcp,actions=3",
     ),
+    "a clause hides a rule with its match from a conjunction's lookup": (
+        TCP,
+        "priority=9,ip,nw_src=10.0.0.1,actions=conjunction(1,1/2)",
+        "priority=9,ip,nw_dst=10.0.0.2,actions=conjunction(1,2/2)",
+        "priority=5,ip,nw_dst=10.0.0.2,actions=3",
+        "priority=2,conj_id=1,actions=2",
+    ),
+    "an error after a select group keeps what was sent before it": (
+        TCP,
+        "group_id=1,type=select,bucket=resubmit(,1)",
+        "actions=2,group:1",
+        "table=1,actions=3,resubmit(,1)",
+    ),
     "clauses of different priorities don't join": (
         TCP,
         "priority=5,ip,nw_src=10.0.0.1,actions=conjunction(1,1/2)",

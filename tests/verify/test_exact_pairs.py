@@ -48,3 +48,13 @@ def test_a_header_whose_second_tag_a_cycle_replaces_is_not_on_the_cycle():
     circling, one_tag = verifier._pairs("loop")["b", 2, 1], Match.parse("dl_vlan=5")
     assert one_tag in circling
     assert one_tag.with_field("vlan_tci1", 0x1007) not in circling
+
+
+def test_a_pipeline_that_returns_through_conntrack_for_ever_is_a_loop():
+    verifier = loaded(
+        "a add ip,actions=ct(table=1)",
+        "a add table=1,ip,nw_dst=10.0.0.1,actions=ct(table=0)",
+        "a add table=1,priority=1,ip,actions=ct(table=2)",
+        "a add table=2,actions=controller",
+    )
+    assert verifier._pairs("loop") == {("a", 3, None): PacketSet("ip,nw_dst=10.0.0.1")}
