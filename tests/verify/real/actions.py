@@ -237,16 +237,17 @@ class Writer:
             options += [(f"push_vlan:{self.random.choice(('0x8100', '0x88a8'))}", known.tags + 1)] * 3
         if known.tags or not self.minor:
             options += [("pop_vlan", max(known.tags - 1, 0))] * 2
-        if known.tags < 1 or self.pushes or not self.minor:
+        may_set = self.pushes or self.minor != 1  # for 1.1, ovs-ofctl may put a push before a set_field
+        if may_set:
             options += [(f"set_field:{0x1000 | pcp << 13 | vid}->vlan_tci", max(known.tags, 1))]
-        if known.tags or self.pushes or not self.minor:
+        if self.pushes or not self.minor:  # from 1.1 on, ovs-ofctl may put a push before these
             options += [
                 (f"mod_vlan_vid:{vid}", max(known.tags, 1)),
                 (f"mod_vlan_pcp:{pcp}", max(known.tags, 1)),
             ]
-        if known.tags:
+        if known.tags and may_set:
             options += [(f"set_field:{0x1000 | vid}->vlan_vid", known.tags)]
-        action, tags = self.random.choice(options)
+        action, tags = self.random.choice(options or [("set_queue:1", 0)])
         return action, replace(known, tags=tags)
 
     def final(self, scope: Scope) -> str:

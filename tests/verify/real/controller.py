@@ -60,6 +60,19 @@ class Controller:
                 switch.close()
         self._switches[int.from_bytes(reply[8:16])] = switch
 
+    def answer_echoes(self) -> None:
+        """Call it every few seconds, or a switch gives its controller up."""
+        while ready := select.select(list(self._switches.values()), [], [], 0)[0]:
+            self._from_switch(ready[0])
+
+    def _from_switch(self, switch: socket.socket) -> bytes:
+        """The next message, or nothing if that is an echo, or has no xid and so answers no request."""
+        message = _receive(switch)
+        assert message, "the switch's connection closed"
+        if message[1] == ECHO_REQUEST:
+            switch.sendall(message[:1] + bytes([ECHO_REPLY]) + message[2:])
+        return message if message[1] != ECHO_REQUEST and any(message[4:8]) else b""
+
     def ofctl(self, datapath_id: int, command: str, *arguments: str) -> str:
         """Runs an ovs-ofctl command over a switch's connection. Returns its complaint, if it fails."""
         options = ("-vsyslog:off", "--no-names", f"-OOpenFlow1{self._minor}")
@@ -90,11 +103,7 @@ class Controller:
                 clients.append(self._tools.accept()[0])
                 clients[-1].sendall(self._message(HELLO))
             elif ready[0] is switch:
-                message = _receive(switch)
-                assert message, "the switch's connection closed"
-                if message[1] == ECHO_REQUEST:
-                    switch.sendall(message[:1] + bytes([ECHO_REPLY]) + message[2:])
-                elif clients and any(message[4:8]):  # what the switch says unasked has no xid
+                if (message := self._from_switch(switch)) and clients:
                     clients[-1].sendall(message)
             elif not (message := _receive(ready[0])):
                 clients.pop(clients.index(ready[0])).close()

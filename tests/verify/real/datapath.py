@@ -14,7 +14,7 @@ from ipaddress import ip_address
 from veriproxy.lab.ovs import OpenVSwitch
 from veriproxy.model.topology import Port, ReservedPort, port_name
 
-from .frames import IPV6, TAGGED, Frame, label_entry, place
+from .frames import IPV6, LATER, TAGGED, Frame, label_entry, place
 
 NEW = 0x21  # ct_state: tracked and new
 
@@ -197,6 +197,8 @@ class _Run:
         elif layer != "skb_priority":
             for key, text in split(argument):
                 packet.frame = packet.frame.set(_FIELDS[layer][key], *map(number, text.split("/")))
+            if packet.frame["nw_frag"] & LATER:  # it has no transport header to write to
+                packet.frame = packet.frame.set("tp_src", 0).set("tp_dst", 0)
 
 
 def _push_or_pop(name: str, argument: str, frame: Frame) -> Frame:

@@ -75,6 +75,9 @@ class Pipelines:
             if self.writer.chance(0.12, Feature.PORT_MODS)
         }
         self.commands = [command for name in SWITCHES for command in self._commands(name)]
+        # A refusal makes the proxy read the switch again, and in 1.1 it can't read back a miss setting.
+        unreadable = {c.switch for c in self.commands if c.name == "mod-table" and self.minor == 1}
+        self.commands = [c for c in self.commands if not (c.refusal and c.switch in unreadable)]
 
     def _commands(self, switch: str) -> Iterator[Command]:
         chance = self.writer.chance
