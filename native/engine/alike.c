@@ -177,23 +177,32 @@ static vp_set packets_of(const struct vp_trie *trie, struct vp_sets *sets, uint3
     return vp_set_of_terms(sets, terms, count, VP_FULL);
 }
 
-/* The packets of the leaves that outrank one and go to another piece. */
-static vp_set taken_from(struct vp_screen *screen, struct vp_sets *sets, const struct standing *standings, uint32_t id)
+/* The packets of the leaves that outrank one and are of another kind: [0] the irregular ones, and [1] the rest. */
+static void find_taken(struct vp_screen *screen, struct vp_sets *sets, const struct standing *standings, uint32_t id,
+                       vp_set taken[2])
 {
-    const struct vp_trie *trie = &screen->network->trie;
+    struct vp_trie *trie = &screen->network->trie;
     struct standing own = standings[id];
-    vp_set taken = VP_EMPTY;
-    screen->leaves.count = 0;
     struct vp_slot key[VP_WORDS];
     vp_packet_words(trie, vp_leaf(trie, id)->key, key);
-    sets->failed |= own.kind && !trie->roots[true] ? !vp_trie_gather_near(&screen->network->trie, id, &screen->leaves)
-                                                   : !vp_trie_gather(trie, key, UINT32_MAX, &screen->leaves);
+    screen->leaves.count = 0;
+    sets->failed |= !vp_trie_gather_near(trie, id, key, trie->roots[true], &screen->leaves);
+    taken[0] = taken[1] = VP_EMPTY;
     for (uint32_t i = 0; i < screen->leaves.count; i++) {
         struct standing other = standings[screen->leaves.at[i]];
         if (other.gathered && other.kind != own.kind && other.priority + !other.kind > own.priority)
-            taken = vp_set_or(sets, taken, packets_of(trie, sets, screen->leaves.at[i]));
+            taken[other.kind != 0] = vp_set_or(sets, taken[other.kind != 0], packets_of(trie, sets, screen->leaves.at[i]));
     }
-    return taken;
+}
+
+/* Such a leaf raises no suspicion of its own: it matters only where it overlaps one that does. */
+static bool only_drops(const struct vp_network *network, uint32_t id)
+{
+    const struct vp_leaf *leaf = vp_leaf(&network->trie, id);
+    for (uint32_t at = 0; at < leaf->count; at++)
+        if (!vp_rule_drops(network, &leaf->rules[at]))
+            return false;
+    return true;
 }
 
 static void add_to_kind(const struct vp_trie *trie, struct vp_sets *sets, struct kind_note *note, uint32_t id, vp_set taken)
@@ -217,11 +226,16 @@ static bool build_pieces(struct vp_screen *screen, struct vp_sets *sets, const s
             note->piece = vp_suspect_piece(screen, sets, NULL, note->leaf, wanted, pieces);
             note->screened = true;
         }
-        if (note && note->piece.packets != VP_EMPTY)
-            add_to_kind(trie, sets, note, *id, taken_from(screen, sets, all->standings, *id));
-        else if (!note && standing.gathered)
-            irregular = vp_set_or(sets, irregular,
-                                  vp_set_minus(sets, packets_of(trie, sets, *id), taken_from(screen, sets, all->standings, *id)));
+        if (note ? note->piece.packets == VP_EMPTY : !standing.gathered || (wanted && only_drops(screen->network, *id)))
+            continue;
+        vp_set taken[2];
+        find_taken(screen, sets, all->standings, *id, taken);
+        if (note)
+            add_to_kind(trie, sets, note, *id, vp_set_or(sets, taken[0], taken[1]));
+        if (!note || taken[0] != VP_EMPTY) {
+            vp_set own = vp_set_minus(sets, packets_of(trie, sets, *id), taken[1]);
+            irregular = vp_set_or(sets, irregular, note ? vp_set_and(sets, own, taken[0]) : own);
+        }
     }
     for (uint32_t kind = 1; kind <= all->kinds->strings.count; kind++) {
         struct kind_note *note = vp_string_note(all->kinds, kind);
@@ -243,17 +257,19 @@ bool vp_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, const vp_id
 {
     struct vp_network *network = screen->network;
     struct share all = {network, leaves->at, leaves->count, .kinds = &network->kinds};
+    uint64_t filters = 0; /* at least as many as the wide leaves that only drop */
     for (uint32_t i = 0; i < network->switches.count; i++) {
         if (network->switches.at[i].miss[0] == VP_MISS_CONTINUE)
             return true;
+        filters += network->switches.at[i].wide_rules - network->switches.at[i].wide_senders;
         all.routers += network->switches.at[i].rule_count > 0;
     }
-    if (!all.routers || (uint64_t)network->trie.leaf_count * all.routers / 2 > network->rule_count)
+    if (!all.routers || network->trie.leaf_count > filters + 2 * network->rule_count / all.routers)
         return true; /* too few can be regular */
     if (!(all.standings = calloc((size_t)network->trie.leaves_used + 1, sizeof *all.standings)))
         return false;
     uint32_t regular = find_standings(network, &all) ? strike_out(&all) : UINT32_MAX;
-    bool room = regular != UINT32_MAX && (regular < all.count / 2 || build_pieces(screen, sets, &all, region, wanted, pieces));
+    bool room = regular != UINT32_MAX && (2 * (uint64_t)regular + (wanted ? filters : 0) < all.count || !regular || build_pieces(screen, sets, &all, region, wanted, pieces));
     free(all.standings);
     return room;
 }

@@ -116,11 +116,16 @@ static void account_rule(const struct vp_network *network, struct vp_switch *dev
     uint32_t step = comes ? 1 : UINT32_MAX, used = 0;
     for (uint32_t slot = 0; slot < network->trie.width; slot++)
         used += key[slot].mask != 0;
-    device->wide_rules += used > 1 ? step : 0;
+    if (used > 1) {
+        device->wide_rules += step;
+        device->wide_senders += vp_rule_drops(network, &rule) ? 0 : step;
+        if (UINT16_MAX - rule.priority > device->above_wide)
+            device->above_wide = UINT16_MAX - rule.priority;
+    }
     device->catch_alls += !used && !(rule.table & 0xff) ? step : 0;
     if (device->drops == device->rule_count && comes)
         device->common = rule.actions;
-    if (!vp_string(&network->actions, rule.actions)->size)
+    if (vp_rule_drops(network, &rule))
         device->drops += step;
     else if (rule.actions == device->common)
         device->alike += step;

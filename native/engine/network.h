@@ -45,6 +45,8 @@ struct vp_switch {
     uint32_t rule_count, intricate, group_users;
     uint32_t forks; /* rules that send a copy and then go to another table */
     uint32_t wide_rules, catch_alls; /* rules with a wide key, and rules of table 0 that match everything */
+    uint32_t wide_senders;           /* the wide rules that don't drop */
+    uint16_t above_wide;             /* 65535 less the lowest priority that a wide rule has had */
     uint32_t drops, alike, common;   /* rules with no actions, and rules with the action list `common` */
     uint32_t knowledge;
     uint8_t miss[256];
@@ -160,6 +162,12 @@ static inline bool vp_is_filter(const struct vp_switch *device)
            device->drops + device->alike == device->rule_count;
 }
 
+/* Whether the screen must look at the switch's wide rules. Leaving out those that drop only lets more through. */
+static inline bool vp_needs_wide(const struct vp_switch *device)
+{
+    return device->wide_senders && !vp_is_filter(device);
+}
+
 /* Whether a TTL can steer a packet, other than by expiring. */
 static inline bool vp_ttl_matters(const struct vp_network *network)
 {
@@ -185,6 +193,11 @@ static inline struct vp_actions vp_actions_of(const struct vp_network *network, 
 static inline const struct vp_summary *vp_summary_of(const struct vp_network *network, uint32_t id)
 {
     return vp_string_note(&network->actions, id);
+}
+
+static inline bool vp_rule_drops(const struct vp_network *network, const struct vp_rule *rule)
+{
+    return !vp_string(&network->actions, rule->actions)->size;
 }
 
 static inline struct vp_details vp_details_of(const struct vp_network *network, uint32_t id)

@@ -49,13 +49,13 @@ static void key_around(struct vp_screen *screen, struct vp_sets *sets, vp_set pa
     vp_trie_key_of_cube(&screen->network->trie, &bound, key);
 }
 
-/* The screen doesn't look at the rules of ACLs, so they are no reason to cut. */
+/* The screen doesn't look at ACLs or at wide rules that drop, so they are no reason to cut. */
 static bool sample_leaves(struct vp_screen *screen, const struct vp_slot *key)
 {
     const struct vp_network *network = screen->network;
     bool wide = false;
     for (uint32_t i = 0; i < network->switches.count; i++)
-        wide |= network->switches.at[i].wide_rules && !vp_is_filter(&network->switches.at[i]);
+        wide |= vp_needs_wide(&network->switches.at[i]);
     screen->leaves.count = 0;
     return wide ? vp_trie_gather(&network->trie, key, LEAVES_PER_PIECE, &screen->leaves)
                 : vp_trie_gather_from(&network->trie, false, key, LEAVES_PER_PIECE, &screen->leaves);

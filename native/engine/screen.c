@@ -96,7 +96,7 @@ static bool may_arrive(struct vp_screen *screen, const struct vp_screen_packet *
         const struct vp_switch *device = switch_at(screen, source.switch_id);
         uint32_t first = screen->candidates.count;
         find_candidates(screen, packet, key, vp_table_id(source.switch_id, 0), UINT16_MAX);
-        arrives = device->intricate || device->miss[0] == VP_MISS_CONTINUE || (device->wide_rules && !packet->wide);
+        arrives = device->intricate || device->miss[0] == VP_MISS_CONTINUE || (device->wide_senders && !packet->wide);
         for (uint32_t at = first; at < screen->candidates.count; at++) {
             const struct vp_summary *summary = vp_summary_of(network, screen->candidates.at[at].rule->actions);
             arrives |= summary->only_output ? summary->only_output - 1 == vp_peer_port(network, source)->number
@@ -301,6 +301,8 @@ static safety run_rule(struct vp_screen *screen, const struct vp_screen_packet *
 {
     const struct vp_network *network = screen->network;
     const struct vp_summary *summary = vp_summary_of(network, candidate.rule->actions);
+    if (!summary->only_output && vp_rule_drops(network, candidate.rule))
+        return SAFE;
     struct vp_screen_packet narrowed;
     vp_screen_copy(&narrowed, packet, network->trie.width);
     for (uint32_t slot = 0; slot < network->trie.width; slot++) {
@@ -353,7 +355,7 @@ static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet,
         screen->depth--;
         return passed;
     }
-    if (device->wide_rules && !packet->wide)
+    if (device->wide_senders && !packet->wide)
         packet->wide = packet->stale = true;
     if (packet->stale && !gather(screen, packet))
         return give_up(screen);
@@ -415,7 +417,7 @@ bool vp_screen_ends_well(const struct vp_network *network, const struct vp_edit 
     uint32_t only_output = vp_summary_of(network, edit->rule.actions)->only_output;
     const struct vp_port *port = only_output ? vp_find_port(device, only_output - 1) : NULL;
     return port ? vp_port_sends(port) && !port->targets.count && !port->sources.count
-                : !vp_string(&network->actions, edit->rule.actions)->size;
+                : vp_rule_drops(network, &edit->rule);
 }
 
 /* Whether every packet that has the packet words of `outer` and matches `inner` also matches `outer`. */
@@ -440,9 +442,10 @@ bool vp_screen_affects(struct vp_screen *screen, const struct vp_edit *edit, boo
     if (device->intricate || vp_summary_of(network, edit->rule.actions)->traits & VP_INTRICATE)
         alone = false; /* a conjunction or a learnt rule may lie between this rule and the next */
     bool filters = vp_is_filter(device);
-    screen->wide = device->wide_rules && !filters;
-    if (screen->wide || !vp_key_covers(key, open, trie->width) ? !gather_leaves(screen, open, screen->wide)
-                                                               : !vp_trie_gather_near(&screen->network->trie, edit->place, &screen->leaves))
+    screen->wide = vp_needs_wide(device);
+    if (device->wide_rules && !screen->wide && edit->rule.priority >= UINT16_MAX - device->above_wide)
+        alone = false; /* so may a wide rule that drops, which isn't gathered */
+    if (!vp_trie_gather_near(&screen->network->trie, edit->place, open, screen->wide, &screen->leaves))
         return true;
     if (filters) {
         screen->kept = screen->leaves.count;
@@ -456,6 +459,8 @@ bool vp_screen_affects(struct vp_screen *screen, const struct vp_edit *edit, boo
         const struct vp_rule *rule = vp_leaf_best(leaf, edit->rule.table);
         if (rule && id == edit->place && rule->priority == edit->rule.priority)
             rule = rule + 1 < leaf->rules + leaf->count && rule[1].table == rule->table ? rule + 1 : NULL;
+        if (!rule && screen->wide && leaf->count == 1 && vp_key_is_wide(leaf->key, trie->width) && vp_rule_drops(network, leaf->rules))
+            kept--;
         if (!rule || !vp_keys_overlap(leaf->key, key, trie->width))
             continue;
         bool covers = vp_key_covers(leaf->key, key, trie->width);
@@ -506,7 +511,7 @@ static unsigned screen_from_everywhere(struct vp_screen *screen, const struct vp
     }
     vp_screen_arrive(network, &first, VP_PORT_ANY);
     for (uint32_t i = 0; i < network->switches.count; i++)
-        first.wide |= network->switches.at[i].wide_rules && !vp_is_filter(&network->switches.at[i]);
+        first.wide |= vp_needs_wide(&network->switches.at[i]);
     screen->leaves.count = 0;
     if (leaf ? !VP_APPEND(screen->leaves, leaf) : !gather(screen, &first))
         return wanted;

@@ -140,11 +140,11 @@ static bool reserve_bucket(struct vp_trie *trie)
 static void forget_near(struct vp_trie *trie)
 {
     trie->near.count = 0;
-    if (++trie->epoch)
+    if (trie->epoch += 2)
         return;
     for (uint32_t id = 1; id <= trie->leaves_used; id++)
         vp_leaf(trie, id)->epoch = 0;
-    trie->epoch = 1;
+    trie->epoch = 2;
 }
 
 /* Needs room for one node. */
@@ -372,17 +372,19 @@ bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_
     return true;
 }
 
-bool vp_trie_gather_near(struct vp_trie *trie, uint32_t id, vp_ids *leaves)
+bool vp_trie_gather_near(struct vp_trie *trie, uint32_t id, const struct vp_slot *key, bool wide, vp_ids *leaves)
 {
     struct vp_leaf *leaf = vp_leaf(trie, id);
-    if (leaf->epoch != trie->epoch) {
+    if (leaf->epoch != trie->epoch + wide) {
         if (trie->near.count > MAX_NEAR)
             forget_near(trie);
         leaf->first_near = trie->near.count;
-        if (!vp_trie_gather_from(trie, false, leaf->key, UINT32_MAX, &trie->near))
+        leaf->epoch = 0;
+        if ((wide && !vp_trie_gather_from(trie, true, key, UINT32_MAX, &trie->near)) ||
+            !vp_trie_gather_from(trie, false, key, UINT32_MAX, &trie->near))
             return false;
         leaf->nears = trie->near.count - leaf->first_near;
-        leaf->epoch = trie->epoch;
+        leaf->epoch = trie->epoch + wide;
     }
     if (!VP_RESERVE(*leaves, leaf->nears))
         return false;

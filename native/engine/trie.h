@@ -29,7 +29,7 @@ struct vp_leaf {
     struct vp_rule *rules; /* NULL in a free leaf, whose `count` links the free list */
     uint32_t count, capacity;
     uint32_t next;                     /* in its bucket */
-    uint32_t epoch, first_near, nears; /* its run of `near`, if `epoch` is the trie's */
+    uint32_t epoch, first_near, nears; /* its run of `near`, if `epoch` is the trie's, + 1 with the wide leaves */
     struct vp_slot key[];
 };
 
@@ -121,9 +121,10 @@ void vp_trie_prune(struct vp_trie *trie, uint32_t leaf);
 bool vp_trie_gather(const struct vp_trie *trie, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
 /* The same under one root. */
 bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
-/* Appends the leaves under the narrow root that overlap a leaf's key. Most changes are to a match that some other
- * switch has already, so the answer is kept until a leaf comes or goes. */
-bool vp_trie_gather_near(struct vp_trie *trie, uint32_t leaf, vp_ids *leaves);
+/* Appends the leaves that overlap `key`, which is a leaf's with all but its packet words open; the wide ones only if
+ * asked. Most changes are to a match that another switch has already, so the answer is kept until a leaf comes or
+ * goes. */
+bool vp_trie_gather_near(struct vp_trie *trie, uint32_t leaf, const struct vp_slot *key, bool wide, vp_ids *leaves);
 void vp_trie_free(struct vp_trie *trie);
 
 #endif

@@ -1,5 +1,7 @@
-"""Tables large enough for the engine's short cuts: regions cut in pieces, alike routes, and ACLs screened as
-open. A reference follows one address from each stretch between prefixes, with each kind of TCP port."""
+"""Tables large enough for the engine's short cuts: regions cut in pieces, alike routes, and skipped filters.
+
+A reference follows one address of each /24, with each of two TCP ports.
+"""
 
 import random
 from itertools import pairwise
@@ -12,12 +14,13 @@ ROUTERS = 5  # on a ring: port 1 is an edge, 2 leads to the next and 3 to the on
 ACL = "acl"  # stands in the link from the last router to the first, in that direction only
 NAMES = [f"r{index}" for index in range(ROUTERS)]
 TCP_PORTS = (22, 80)
+DENY_PRIORITY = 21  # a route's is its length, so some routes outrank a filter
 
 
 class Reference:
     def __init__(self, with_acl):
         self.routes = {name: {} for name in NAMES}  # (address, length): port
-        self.denied = set()  # (address, length, TCP port)
+        self.denied = set()  # (switch, address, length, TCP port)
         self.down = set()
         self.links = {}
         for here, there in pairwise([*NAMES, NAMES[0]]):
@@ -32,12 +35,15 @@ class Reference:
     def step(self, state, address, tcp_port):
         """The port that the packet leaves by, and its next state or its fate."""
         switch, in_port = state
+        prefixes = [(address >> 32 - n << 32 - n, n) for n in range(24, 15, -1)]
+        denied = any((switch, *one, tcp_port) in self.denied for one in prefixes)
         if switch == ACL:
-            denied = any((address >> 32 - n << 32 - n, n, tcp_port) in self.denied for n in range(16, 25))
             target = self.links[state]
             return 1, "drop" if denied else "lost" if target in self.down else target
-        prefixes = ((address >> 32 - n << 32 - n, n) for n in range(24, 15, -1))
-        port = next((self.routes[switch][one] for one in prefixes if one in self.routes[switch]), None)
+        best = next((one for one in prefixes if one in self.routes[switch]), (0, 0))
+        port = self.routes[switch].get(best)
+        if denied and best[1] < DENY_PRIORITY:
+            return None, "drop"
         if port is None or port == in_port:
             return port, "drop" if in_port == 1 else "lost"
         target = self.links.get((switch, port), "exit")
@@ -74,24 +80,24 @@ def route(reference, switch, prefix, port):
     return f"{switch} add {match},actions=output:{port}"
 
 
-def toggle_denial(reference, prefix, tcp_port):
-    reference.denied ^= {(*prefix, tcp_port)}
-    match = f"priority=9,tcp,nw_dst={prefix_text(*prefix)},tp_dst={tcp_port}"
-    return (
-        f"{ACL} add {match},actions=drop"
-        if (*prefix, tcp_port) in reference.denied
-        else f"{ACL} delete_strict {match}"
-    )
+def toggle_denial(reference, switch, prefix, tcp_port):
+    reference.denied ^= {(switch, *prefix, tcp_port)}
+    match = f"priority={DENY_PRIORITY},tcp,nw_dst={prefix_text(*prefix)},tp_dst={tcp_port}"
+    denies = (switch, *prefix, tcp_port) in reference.denied
+    return f"{switch} add {match},actions=drop" if denies else f"{switch} delete_strict {match}"
 
 
 @pytest.mark.parametrize(
-    ("seed", "with_acl", "missing"), [(1, False, 0), (2, False, 0.02), (3, False, 0.5), (4, True, 0.02)]
+    ("seed", "filtering", "missing"),
+    [(1, [], 0), (2, [], 0.02), (3, [], 0.5), (4, [ACL], 0.02), (5, NAMES, 0), (6, NAMES, 0.02)],
 )
-def test_violations_in_large_tables_equal_the_references(seed, with_acl, missing):
-    rng, reference = random.Random(seed), Reference(with_acl)
+def test_violations_in_large_tables_equal_the_references(seed, filtering, missing):
+    rng, reference = random.Random(seed), Reference(ACL in filtering)
     lengths = [rng.choice((18, 20, 22, 23, 24, 24, 24)) for _ in range(400)]
     prefixes = sorted({((10 << 24 | rng.randrange(1 << 16)) >> 32 - n << 32 - n, n) for n in lengths})
-    packets = [(10 << 24 | block << 8, port) for block in range(257) for port in TCP_PORTS[: 1 + with_acl]]
+    packets = [
+        (10 << 24 | block << 8, port) for block in range(257) for port in TCP_PORTS[: 1 + bool(filtering)]
+    ]
     matches = {p: Match.parse(f"tcp,nw_dst={prefix_text(p[0], 32)},tp_dst={p[1]}") for p in packets}
 
     start = []
@@ -99,17 +105,22 @@ def test_violations_in_large_tables_equal_the_references(seed, with_acl, missing
         egress, way = rng.choice([*NAMES, *NAMES, None]), rng.choice((2, 3))
         kept = (name for name in NAMES if rng.random() >= missing)
         start += [route(reference, name, prefix, 1 if name == egress else way) for name in kept]
-    if with_acl:
+    if ACL in filtering:
         start += [f"{ACL} add priority=0,actions=drop", f"{ACL} add priority=1,ip,actions=in_port"]
-        start += [toggle_denial(reference, prefix, 22) for prefix in rng.sample(prefixes, 140)]
+    for prefix in rng.sample(prefixes, 140) if filtering else ():
+        start.append(toggle_denial(reference, rng.choice(filtering), prefix, 22))
     verifier = Verifier(reference.topology(), [Policy("loop"), Policy("blackhole")])
     verifier.load(start)
 
     seen = set()
     for _ in range(8):
         for _ in range(6):
-            if with_acl and rng.random() < 0.4:
-                verifier.apply(toggle_denial(reference, rng.choice(prefixes), rng.choice(TCP_PORTS)))
+            if filtering and rng.random() < 0.4:
+                verifier.apply(
+                    toggle_denial(
+                        reference, rng.choice(filtering), rng.choice(prefixes), rng.choice(TCP_PORTS)
+                    )
+                )
             else:
                 verifier.apply(
                     route(reference, rng.choice(NAMES), rng.choice(prefixes), rng.choice((None, 1, 2, 3)))
