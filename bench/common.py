@@ -45,6 +45,7 @@ class Timing:
     mean: float
     p99: float
     p9999: float
+    settle: float  # the one check of black holes at the end; in the mean, but not in the percentiles
     reports: int  # verdicts that said something
     whole: bool  # False if patience ran out first
 
@@ -77,11 +78,13 @@ def time_updates(verifier: Verifier, batches: Iterable[Batch], patience: float) 
         raise BenchError("the workload has no updates")
     start = perf_counter()
     verdict = verifier.settle()
-    seconds += perf_counter() - start
+    settle = perf_counter() - start
     reports += bool(verdict.violations or verdict.resolved)
+    if verifier.errors:
+        raise BenchError(f"an invariant failed instead of checking: {', '.join(verifier.errors)}")
     latencies = verifier._latencies()
     p99, p9999 = (percentile(latencies, percent) / 1000 for percent in (99, 99.99))
-    return Timing(updates, seconds / updates * 1e6, p99, p9999, reports, whole)
+    return Timing(updates, (seconds + settle) / updates * 1e6, p99, p9999, settle * 1e6, reports, whole)
 
 
 def veriproxy(*arguments: object, timeout: float | None = None) -> tuple[dict[str, Any], float]:
@@ -92,4 +95,7 @@ def veriproxy(*arguments: object, timeout: float | None = None) -> tuple[dict[st
     seconds = perf_counter() - start
     if not done.stdout:
         raise BenchError(f"veriproxy {arguments[0]} ended with status {done.returncode}: {done.stderr}")
-    return json.loads(done.stdout), seconds
+    report = json.loads(done.stdout)
+    if report["errors"]:
+        raise BenchError(f"an invariant failed instead of checking: {', '.join(report['errors'])}")
+    return report, seconds

@@ -9,7 +9,7 @@ from itertools import permutations
 from bench.baseline import yardstick
 from bench.common import SEED, Settings, Timing, time_updates
 from bench.results import Table, Target
-from bench.route_views import RULES, fib_changes, open_route_views
+from bench.route_views import fib_changes, full_size, open_route_views
 from veriproxy import Command, FlowMod, Match, Policy, Rule, Verifier
 from veriproxy.formats.batch import Batch, transactions
 from veriproxy.formats.bgp import Prefix
@@ -114,7 +114,7 @@ def filters(settings: Settings) -> Table:
         matched, ratio = "source and destination" if narrow else "destination", timing.mean / plain.mean
         table.rows.append((name, matched, rules, timing.count, timing.mean, timing.mean / base, ratio))
         if fields == 6:
-            whole = timing.whole and plain.whole and settings.scale == 1 and rules >= RULES
+            whole = timing.whole and plain.whole and settings.scale == 1 and full_size(work.trace, rules)
             table.targets.append(Target(f"Filters: {name}, by {matched}, over none", ratio, 5, whole=whole))
     return table
 

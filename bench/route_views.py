@@ -17,6 +17,7 @@ from veriproxy.replay.source import open_trace
 
 PREFIXES = 29_100  # at each of 172 routers, just over 5 million rules
 RULES = 5_000_000
+BGP_UPDATES = 137_000
 _RIBS = ("rib.20140523.0600_firstMB.bz2", "jinx.rib.20140530.2200.bz2")
 _UPDATES = "route-views2.updates.20131201.0000.bz2"
 _CHANGES = 2_000_000  # about as many FIB changes as those updates cause
@@ -38,6 +39,11 @@ def fib_changes(trace: BgpTrace, settings: Settings) -> Iterator[Batch]:
     return trace.batches(trace.switches.index, limit, BATCH)
 
 
+def full_size(trace: BgpTrace, rules: int, size: float = 1) -> bool:
+    """Whether the table and the updates that were replayed are as many as the targets are about."""
+    return rules >= RULES * size and trace.bgp_updates >= BGP_UPDATES
+
+
 def route_views(settings: Settings) -> Table:
     """BGP updates on AS 1755, with 5 million rules."""
     trace, config = open_route_views(settings)
@@ -48,7 +54,9 @@ def route_views(settings: Settings) -> Table:
     timing = time_updates(verifier, fib_changes(trace, settings), settings.patience)
     peak, base = peak_rss_mb(), yardstick(settings)
     per_rule = peak * 1e6 / rules
-    table = Table("Loops and black holes.", ("Figure", "Value"))
+    table = Table(
+        "Loops at each change; black holes at the end, outside the percentiles.", ("Figure", "Value")
+    )
     table.rows.extend(
         [
             ("Rules at the start", rules),
@@ -64,10 +72,11 @@ def route_views(settings: Settings) -> Table:
             ("Mean µs a BGP update", timing.mean * timing.updates / trace.bgp_updates),
             ("99% of FIB changes, µs", timing.p99),
             ("99.99% of FIB changes, µs", timing.p9999),
+            ("Ms to judge black holes, once at the end", timing.settle / 1000),
             ("Reports", timing.reports),
         ]
     )
-    whole = timing.whole and rules >= RULES
+    whole = timing.whole and full_size(trace, rules)
     table.targets.extend(
         [
             Target("Route Views: bytes a rule, of the whole process", per_rule, 100, whole=whole),
@@ -99,7 +108,7 @@ def link_failures(settings: Settings) -> Table:
             break
     columns = ("Rules", "Links", "Mean ms", "Most ms", "Mean ms a repair", "Violations reported")
     count = f"{len(failures)} of {len(links)}"
-    whole = updated and len(failures) == len(links) and verifier.rule_count >= RULES
+    whole = updated and len(failures) == len(links) and full_size(trace, verifier.rule_count)
     return Table(
         "Loops and black holes, after the updates.",
         columns,
@@ -122,7 +131,7 @@ def growth(settings: Settings) -> Table:
         ratio = timing.mean / last.mean if last else None
         table.rows.append((rules, verifier.rule_count, timing.count, timing.mean, timing.mean / base, ratio))
         if last:
-            whole = timing.whole and last.whole and rules >= RULES * size
+            whole = timing.whole and last.whole and full_size(trace, rules, size)
             name = f"Growth: an update at {rules:,} rules over one at {last_rules:,}"
             table.targets.append(Target(name, ratio, 2, whole=whole))
         last_rules, last = rules, timing

@@ -1,19 +1,24 @@
 """The benchmarks run, and their workloads are what the docs say. Nothing here looks at a time."""
 
 import json
+import platform
+import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
-from bench import fat_tree
+from bench import fat_tree, networks
 from bench.__main__ import EXPERIMENTS
-from bench.common import BenchError, Settings
+from bench.common import BenchError, Settings, time_updates
 from bench.filters import Workload
 from bench.networks import time_peer
 from bench.results import Target, format_table
+from bench.route_views import RULES, full_size
+from tests.cli.running import run_json, write_files
 from tests.support import ROOT
-from veriproxy import Fate, Verifier
+from veriproxy import Fate, ForwardingGraph, Policy, Verifier, invariant
 from veriproxy.model.records import unpack
 
 RIB, UPDATES = "bgp/jinx.updates.20140530.2345.bz2", "bgp/updates.20161101.0000.bz2"
@@ -37,6 +42,39 @@ def test_every_experiment_runs_at_a_tiny_size(data, tmp_path):
     assert [row["Reports"] for row in report["experiments"]["fat-tree"]] == [0, 0]
     judged_whole = [one["name"] for one in report["targets"] if one["status"] in ("met", "missed")]
     assert all("plugin" in name for name in judged_whole)  # the only workload that has no size
+    assert re.search(rf"\d+ cores, \d+ GiB, .*Python {platform.python_version()}$", report["machine"])
+    assert done.stdout.startswith(f"Measured on {report['machine']}.")
+
+
+def test_the_first_half_of_a_network_has_the_black_holes_that_its_whole_trace_hides(tmp_path, monkeypatch):
+    routes = ["fwd a 0 1 p 1", "fwd b 0 8 self 8"]
+    updates = "".join(f"{sign} {route}\n" for sign in "+-" for route in routes)
+    write_files(tmp_path / "networks" / "pair", {"topo.txt": "a p b p\n", "updates": updates})
+    monkeypatch.setenv("VERIPROXY_DATA", str(tmp_path))
+    monkeypatch.setattr(networks, "LIMITS", {"pair": (30, 3)})
+    monkeypatch.setattr(networks, "veriproxy", lambda *arguments: (run_json(*arguments)[1], 0))
+    table = networks.networks(Settings(1, 1, 60, (), (), None))
+    rows = [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+    found = [(row["Part"], row["Updates"], row["Black holes found"]) for row in rows]
+    assert found == [("whole", 4, 0), ("first half", 2, 1)]
+    (target,) = (one for one in table.targets if one.name.endswith("first half"))
+    assert target.whole and target.measured == rows[1]["Over loop"]
+
+
+def test_a_full_table_with_few_updates_is_only_part_of_the_workload():
+    assert full_size(SimpleNamespace(bgp_updates=137_244), RULES)
+    assert not full_size(SimpleNamespace(bgp_updates=1354), RULES)
+    assert not full_size(SimpleNamespace(bgp_updates=137_244), RULES - 1)
+
+
+def test_an_invariant_that_raises_gives_no_figure():
+    @invariant
+    def broken(graph: ForwardingGraph) -> None:
+        raise ValueError
+
+    verifier = Verifier(fat_tree.topology(), [Policy(broken)])
+    with pytest.raises(BenchError, match="failed instead of checking: broken"):
+        time_updates(verifier, fat_tree.batches_of(["e0-0 add ip actions=output:1"], verifier), 60)
 
 
 def test_missing_data_is_named_without_a_traceback(tmp_path, monkeypatch):
