@@ -29,6 +29,10 @@ FLASH_LINKS = "snlab/flash/b22993080047daaa3ab8cf8b21ad665b5a10dc86/src/main/jav
 AIRTEL = "sngroup-xmu/ddpv-pubilc/25b373b8a18aeb16577611c20e24139712212633/config/Airtel2-1"
 JINX = "CAIDA/libbgpstream/42727e01e33bacf3938c3dd7cd374a75b2370fec/test-dumps/routeviews.route-views.jinx"
 PYASN = "hadiasghari/pyasn/4aa80e9a169713b45a7420f926ccca828a493e70/data"
+NEUTRON = (
+    "canonical/hotsos/57b256c4ad434f5fe335d14447ec7d73ea831d50"
+    "/tests/unit/fake_data_root/openstack/sos_commands/openvswitch/ovs-ofctl"
+)
 COPIES = {
     **{
         f"networks/{network}/{name}": f"{APKEEP}/networks/{network}/{name}"
@@ -51,6 +55,11 @@ COPIES = {
     **{
         f"bgp/{name}_firstMB.bz2": f"{PYASN}/{name}_firstMB.bz2"
         for name in ("rib.20080501.0644", "rib.20140523.0600", "rib6.20151101.0600")
+    },
+    "flows/neutron-br-int.of10.flows": f"{NEUTRON}_dump-flows_br-int",
+    **{
+        f"flows/neutron-{bridge}.of13.flows": f"{NEUTRON}_-O_OpenFlow13_dump-flows_{bridge}"
+        for bridge in ("br-data", "br-int", "br-tun")
     },
 }
 
@@ -210,7 +219,7 @@ def main() -> int:
     views.add_argument("collector", help="such as route-views2 or route-views.linx")
     views.add_argument("date", type=utc_time, help="2013-12-01 or 2013-12-01T06:00, in UTC")
     views.add_argument("--minutes", type=int, default=15, help="of updates; default 15")
-    public = commands.add_parser("benchmarks", help="the networks, maps and BGP files of `make bench`")
+    public = commands.add_parser("benchmarks", help="the public data of `make bench`")
     for command, server in ((views, ROUTE_VIEWS), (public, GITHUB)):
         command.add_argument("--to", type=Path, default=Path("data"), metavar="FOLDER", help="default: data")
         command.add_argument("--server", default=server, metavar="URL", help=f"a mirror of {server}")

@@ -143,4 +143,10 @@ def test_the_benchmarks_data_is_rebuilt_from_the_forms_that_its_origins_have(ser
     assert download(server, tmp_path, "benchmarks").returncode == 0
     made = [path.relative_to(tmp_path) for path in tmp_path.rglob("*") if path.is_file()]
     assert len(made) == len(script["COPIES"]) + len(acls) + 4
+    assert {name.parts[0] for name in made} == {
+        "bgp",
+        "flows",
+        "networks",
+        "rocketfuel",
+    }  # all that bench reads
     assert [name for name in made if (tmp_path / name).read_bytes() != (data / name).read_bytes()] == []
