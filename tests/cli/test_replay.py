@@ -34,8 +34,8 @@ def half(network):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_halfway_through_a_public_trace_the_looping_packets_are_its_loops_txt(data, name):
     network = data / "networks" / name
-    _, report = run_json("replay", network, "--stop-after", half(network))
-    loops = [violation for violation in report["violations"] if violation["invariant"] == "loop"]
+    _, report = run_json("replay", network, "--stop-after", half(network), "--invariant", "loop")
+    loops = report["violations"]
     expected = union(PacketSet(f"ip,nw_dst={p}") for p in (network / "loops.txt").read_text().split())
     assert union(map(packets, loops)) == expected
     assert all(loop["certain"] for loop in loops)
@@ -123,3 +123,26 @@ def test_a_bad_line_is_refused_with_its_place_and_nothing_is_saved(tmp_path):
     result = run("replay", tmp_path / "t", "--save", tmp_path / "s")
     assert result.exit_code == 2 and result.stderr.startswith(f"{tmp_path}/t:3: ")
     assert not (tmp_path / "s").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("+ fwd a 0 8 self 8", "this is APKeep's format"),
+        ("124 @Vienna,+Austria + bb (2) -> <125> <126>  =r.example r0", "this is a Rocketfuel map"),
+        ('<?xml version="1.0"?>', "a GraphML map goes after --topology"),
+        ("OFPST_FLOW reply (OF1.3) (xid=0x2):", "`veriproxy check` reads those"),
+        (" cookie=0x0, table=0, priority=0 actions=drop", "`veriproxy check` reads those"),
+    ],
+)
+def test_another_kind_of_text_as_the_trace_is_named_as_such(tmp_path, line, message):
+    result = run("replay", write_files(tmp_path, {"t": line}) / "t")
+    assert (
+        result.exit_code == 2 and result.stderr.startswith(f"{tmp_path}/t:1: ") and message in result.stderr
+    )
+
+
+def test_the_mean_is_the_single_updates_and_the_settling_which_is_reported_apart():
+    _, report = run_json("replay", RING / "changes.trace", "--stop-after", 1)
+    assert report["settle_us"] > 0 and report["mean_us"] >= report["max_us"] + report["settle_us"]
+    assert "settling once after the last" in run("replay", RING / "changes.trace").stdout

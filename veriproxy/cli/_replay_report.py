@@ -28,7 +28,7 @@ class Report:
 
     def json(self) -> dict[str, object]:
         trace, result = self.trace, self.result
-        times = ("mean_us", "p50_us", "p99_us", "p9999_us", "max_us")
+        times = ("mean_us", "p50_us", "p99_us", "p9999_us", "max_us", "settle_us")
         keys: dict[str, object] = {
             "updates": result.updates,
             **{key: round(getattr(result, key), 3) for key in times},
@@ -67,12 +67,14 @@ class Report:
                 f"microseconds each: mean {self._mean_us(trace.bgp_updates):.2f}"
             )
         resolved = f"; {counted(result.resolved, 'violation')} resolved on the way"
+        settling = f"settling once after the last: {result.settle_us:,.0f} microseconds, in the mean only\n"
         click.echo(
             f"{counted(result.updates, self.noun)}, {result.blocked:,} blocked"
             f"{' by the proxy; times are round trips through it' if self.through else resolved}\n"
             f"microseconds each: mean {result.mean_us:.2f}, median {result.p50_us:.2f}, "
             f"99% {result.p99_us:,.2f}, 99.99% {result.p9999_us:,.0f}, most {result.max_us:,.0f}; "
             f"peak memory {self.peak_rss_mb:.0f} MB\n"
+            f"{'' if self.through else settling}"
             f"at the end: {_offline.summary(result.violations)}"
         )
         if result.passing:

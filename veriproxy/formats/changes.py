@@ -18,6 +18,14 @@ from veriproxy.model.records import pack
 from veriproxy.model.topology import Link, Port, PortFlag
 
 _CHANGE_LIKE = re.compile(r"(?i)[=]|^\S+\s+(?:add|modify|delete|port\s+\d|group)|^[-+]\s")
+_OTHER_FORMATS = {
+    r"[-+]\s+(?:fwd|acl)\s": "this is APKeep's format: replay the folder that holds it",
+    r"\d+ @\S.*->": "this is a Rocketfuel map, not a trace: it goes after --topology",
+    r"<\?xml|<graphml": "this is XML, not a trace: a GraphML map goes after --topology",
+    r"(?:OFPST|NXST)_FLOW |(?:cookie|table|priority)=": (
+        "this is a line of a flow table, which names no switch: `veriproxy check` reads those"
+    ),
+}
 _log = logging.getLogger(__name__)
 
 
@@ -41,13 +49,11 @@ class ChangeTrace:
                 titles.append((number, text))
                 continue
             try:
-                if re.match(r"[-+]\s+(?:fwd|acl)\s", text):
-                    raise InputError("this is APKeep's format: replay the folder that holds it")
                 change = parse_change(text)
                 ids.setdefault(check_name(change.switch, "switch"), len(ids))
                 self._records += pack(change, ids.__getitem__)
             except InputError as error:
-                raise error.at(f"{path}:{number}") from None
+                raise (_other_format(text) or error).at(f"{path}:{number}") from None
             self._starts.append(len(self._records))
             self._ports[change.switch].update(named_ports(change))
         for number, text in titles:
@@ -79,3 +85,9 @@ class ChangeTrace:
                 at = (start - starts[0]) // 4  # a record starts with its switch
                 words[at] = ids[words[at]]
             yield Batch(bytes(batch), len(starts) - 1, (first + len(starts) - 1) / len(self))
+
+
+def _other_format(line: str) -> InputError | None:
+    """For a line that is not a change, but is plainly from another kind of file."""
+    causes = (cause for pattern, cause in _OTHER_FORMATS.items() if re.match(pattern, line))
+    return next(map(InputError, causes), None)

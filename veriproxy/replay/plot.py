@@ -60,6 +60,8 @@ def _latencies(axes: "Axes", result: Result, noun: str) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:,g}")
     figures = {"median": result.p50_us, "mean": result.mean_us, "99%": result.p99_us, "most": result.max_us}
+    if result.settle_us > result.max_us:
+        figures["final settling, in the mean only:"] = result.settle_us
     text = "\n".join(f"{name} {value:,.2f} µs" for name, value in figures.items())
     axes.text(0.98, 0.05, text, transform=axes.transAxes, horizontalalignment="right")
     axes.set(title="Latency", xlabel="Time (µs)", ylabel=f"% of {noun}s within it")

@@ -36,6 +36,7 @@ class Result:
     p99_us: float
     p9999_us: float
     max_us: float
+    settle_us: float  # the final settling: part of the mean, but of no single update's time
     latencies: tuple[tuple[int, int], ...]  # a histogram: the upper bound in nanoseconds, and the count
     classes: tuple[int, ...]  # how many each sampled update affected
     violations: tuple[Finding, ...]  # standing at the end
@@ -76,14 +77,17 @@ class Tally:
         latencies: Sequence[tuple[int, int]],
         classes: Sequence[int],
         violations: tuple[Finding, ...],
+        settling: int = 0,
     ) -> Result:
+        """`nanoseconds` is the updates' time, and `settling` what the final settling adds to it."""
         return Result(
             updates=self.updates,
-            mean_us=nanoseconds / self.updates / 1000 if self.updates else 0.0,
+            mean_us=(nanoseconds + settling) / self.updates / 1000 if self.updates else 0.0,
             p50_us=percentile(latencies, 50) / 1000,
             p99_us=percentile(latencies, 99) / 1000,
             p9999_us=percentile(latencies, 99.99) / 1000,
             max_us=percentile(latencies, 100) / 1000,
+            settle_us=settling / 1000,
             latencies=tuple(latencies),
             classes=tuple(classes),
             violations=violations,
@@ -178,8 +182,8 @@ def replay(
             elapsed += perf_counter_ns() - start
     start = perf_counter_ns()
     tally.add(verifier.settle())
-    elapsed += perf_counter_ns() - start
-    return tally.result(elapsed, verifier._latencies(), sample.counts, verifier.violations)
+    settling = perf_counter_ns() - start
+    return tally.result(elapsed, verifier._latencies(), sample.counts, verifier.violations, settling)
 
 
 def percentile(histogram: Sequence[tuple[int, int]], percent: float) -> int:
