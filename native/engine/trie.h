@@ -65,8 +65,21 @@ static inline struct vp_leaf *vp_leaf(const struct vp_trie *trie, uint32_t id)
     return (struct vp_leaf *)(trie->leaves + (size_t)(id - 1) * (trie->width + 2) * sizeof(struct vp_slot));
 }
 
+#if defined(__x86_64__) && defined(__GNUC__) && !defined(VP_PORTABLE)
+#define VP_MAY_HAVE_AVX2 1
+#define VP_USE_AVX2(width) ((width) >= 4 && __builtin_cpu_supports("avx2"))
+bool vp_keys_overlap_avx2(const struct vp_slot *a, const struct vp_slot *b, uint32_t width);
+bool vp_key_covers_avx2(const struct vp_slot *outer, const struct vp_slot *inner, uint32_t width);
+#else
+#define VP_MAY_HAVE_AVX2 0
+#endif
+
 static inline bool vp_keys_overlap(const struct vp_slot *a, const struct vp_slot *b, uint32_t width)
 {
+#if VP_MAY_HAVE_AVX2
+    if (VP_USE_AVX2(width))
+        return vp_keys_overlap_avx2(a, b, width);
+#endif
     for (uint32_t i = 0; i < width; i++)
         if ((a[i].value ^ b[i].value) & a[i].mask & b[i].mask)
             return false;
@@ -84,6 +97,10 @@ static inline bool vp_key_is_wide(const struct vp_slot *key, uint32_t width)
 /* Whether `outer` matches every packet that `inner` does. */
 static inline bool vp_key_covers(const struct vp_slot *outer, const struct vp_slot *inner, uint32_t width)
 {
+#if VP_MAY_HAVE_AVX2
+    if (VP_USE_AVX2(width))
+        return vp_key_covers_avx2(outer, inner, width);
+#endif
     for (uint32_t i = 0; i < width; i++)
         if (outer[i].mask & (~inner[i].mask | (outer[i].value ^ inner[i].value)))
             return false;

@@ -175,7 +175,9 @@ static void push_label(struct vp_run *run, const struct vp_action *action)
         push_first_label(run);
     } else {
         bool full = !vp_decide_bit(run, label_at(0) + LABEL_BOS) && !vp_decide_bit(run, label_at(1) + LABEL_BOS);
-        if (full)
+        /* Without a bottom of stack, a switch counts the labels that aren't all zeros. */
+        if (full && (vp_read_bit(walk, &run->header, label_at(LABELS - 1) + 31) == VP_UNKNOWN ||
+                     !vp_when_equal(run, label_at(LABELS - 1), 32, 0)))
             overflow_labels(run);
         for (unsigned label = LABELS - 1; label; label--)
             vp_move(walk, &run->header, label_at(label), label_at(label - 1), 32);

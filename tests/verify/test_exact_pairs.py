@@ -58,3 +58,30 @@ def test_a_pipeline_that_returns_through_conntrack_for_ever_is_a_loop():
         "a add table=2,actions=controller",
     )
     assert verifier._pairs("loop") == {("a", 3, None): PacketSet("ip,nw_dst=10.0.0.1")}
+
+
+def test_a_rule_for_a_port_sends_no_fragment_into_a_black_hole():
+    verifier = loaded(
+        "a add in_port=3,tcp,tp_dst=22,actions=output:1",
+        "b add ip,nw_frag=no,actions=controller",
+        links=(A_TO_B,),
+    )
+    assert not verifier.violations
+
+
+def test_a_label_without_a_bottom_of_stack_is_still_one_label():
+    verifier = loaded("a port 4 up", "a add mpls,actions=push_mpls:0x8847,output:4")
+    (outcome,) = verifier.trace("a:3", "mpls,mpls_label=5")
+    assert outcome.fate == "exit"
+
+
+def test_a_loops_example_traces_as_a_loop_where_rules_match_the_ttl():
+    verifier = loaded(
+        "a add priority=1,ip,actions=dec_ttl,output:1",
+        "a add priority=2,ip,nw_ttl=1,actions=controller",
+        "b add ip,actions=output:1",
+        links=(A_TO_B, B_TO_A),
+    )
+    finding = next(one for one in verifier.violations if one.invariant == "loop" and one.certain)
+    (outcome,) = verifier.trace(Port(finding.path[0].switch, finding.path[0].in_port), finding.example)
+    assert (outcome.fate, len(outcome.hops), outcome.back_at) == ("loop", 2, 0)

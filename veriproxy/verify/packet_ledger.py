@@ -26,6 +26,7 @@ class _Standing:
     key: Key  # of its example
     pairs: Pairs
     headers: Set
+    version: int  # of the model that `finding` describes
 
 
 class PacketLedger(Ledger):
@@ -116,14 +117,17 @@ class PacketLedger(Ledger):
             if not sighting.certain and (standing := self._sharing(sighting)):
                 standing.pairs.merge(sighting.pairs)
                 standing.headers |= sighting.pairs.headers()
+                standing.version = -1
         for standing in self._standing:
             if standing.headers & region:
                 standing.pairs = standing.pairs.confirmed(region, found[standing.finding.certain])
-                standing.headers = standing.pairs.headers()
+                standing.headers, standing.version = standing.pairs.headers(), -1
         resolved = [standing.finding for standing in self._standing if not standing.pairs]
         self._standing = [standing for standing in self._standing if standing.pairs]
+        version = self.check.network.engine.version
         self._standing += [
-            _Standing(finding, one.witness.key, one.pairs, one.pairs.headers()) for one, finding in reports
+            _Standing(finding, one.witness.key, one.pairs, one.pairs.headers(), version)
+            for one, finding in reports
         ]
         self.pairs = (
             self.pairs[False].replaced(region, found[False]),
@@ -144,7 +148,9 @@ class PacketLedger(Ledger):
                         key, baseline._new_part(key, headers, True), standing.finding.certain
                     )
                 pairs.add(key, headers)
-            if pairs:
+            if pairs == standing.pairs and standing.version == self.check.network.engine.version:
+                yield standing.finding
+            elif pairs:
                 yield self._current(
                     standing.finding, standing.key if standing.key in pairs else next(iter(pairs)), pairs
                 )

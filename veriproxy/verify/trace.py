@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 
 from veriproxy import _native
@@ -14,7 +14,7 @@ from veriproxy.model.valid import EVERYTHING
 from veriproxy.verify.graph import all_ways
 from veriproxy.verify.network import Network
 from veriproxy.verify.path import Path
-from veriproxy.verify.steps import Step, Steps
+from veriproxy.verify.steps import End, Step, Steps
 from veriproxy.verify.verdict import Fate, Outcome, TracedHop
 
 MAX_OUTCOMES = 10_000  # a flood on a mesh has far more paths than anyone can read
@@ -29,19 +29,29 @@ def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
     with closing(_native.Walk(network.engine, EVERYTHING)) as walk:
         start = walk.follow(network.ids[port.switch], port.number, packet.cube)
         steps = Steps(network, walk, _UNUSED)
-        ignored = 0 if network.engine.ttl_matters else _TTLS | _INNER_TTLS
+        ttl_matters = network.engine.ttl_matters
 
         @cache
-        def state(node: int) -> Hashable:
-            """A packet has come round when all but its TTL repeats. A deep stack shows only in the node."""
+        def state(node: int, ignored: int = _TTLS | _INNER_TTLS) -> Hashable:
+            """A packet has come round when all but its TTL repeats."""
             header = steps.header_at(node, _UNUSED)
             return steps.place(node), header.value & ~ignored, header.mask & ~ignored
+
+        def until_round(way: list[Step]) -> tuple[Step, ...]:
+            """Where a TTL can steer a packet, it has looped only if it circled until that ran out."""
+            ttls = [steps.header_at(way[-1].node, _UNUSED).get(name) for name in ("nw_ttl", "mpls_ttl")]
+            passed = set()
+            for index, step in enumerate(way if (1, 0xFF) in ttls and way[-1].end != End.EXIT else ()):
+                passed.add(state(step.node))
+                if step.next and state(step.next) in passed:
+                    return tuple(way[: index + 1])
+            return tuple(way)
 
         @cache
         def hop(step: Step) -> TracedHop:
             return traced_hop(steps, step, _UNUSED)
 
-        def outcome(way: list[Step]) -> Outcome:
+        def outcome(way: Sequence[Step]) -> Outcome:
             path, last = Path(steps, way, PacketSet.empty()), way[-1]
             now = Match.from_cube(walk.header(last.header, _UNUSED))
             shown = Match.packet(now.value, packet.mask)
@@ -51,7 +61,12 @@ def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
                 path.fate, hops[-1].switch, last.out_port, header, path.certain, hops, path.cause, back_at
             )
 
-        outcomes = list(map(outcome, islice(all_ways(steps, start, state), MAX_OUTCOMES + 1)))
+        ways = list(
+            islice(
+                all_ways(steps, start, partial(state, ignored=0) if ttl_matters else state), MAX_OUTCOMES + 1
+            )
+        )
+        outcomes = list(map(outcome, map(until_round, ways) if ttl_matters else ways))
     if len(outcomes) > MAX_OUTCOMES:
         cause = f"there are more than {MAX_OUTCOMES:,} copies, and the rest are not shown"
         outcomes[-1] = Outcome(Fate.UNKNOWN, port.switch, None, packet, False, (), cause)
