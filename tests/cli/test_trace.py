@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cli.running import TRACES, run, run_json
+from tests.cli.running import TRACES, run, run_json, write_files
 
 
 def ends(*arguments):
@@ -59,3 +59,16 @@ def test_faucets_tutorial_floods_within_the_vlan(data):
 def test_a_bad_place_or_packet_is_refused(example, place, packet, message):
     result = run("trace", TRACES / example, place, packet)
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_what_lies_under_an_mpls_label_is_in_the_example_and_can_be_traced(tmp_path):
+    files = {
+        "s1.flows": "mpls,mpls_label=5,mpls_bos=1,in_port=1 actions=pop_mpls:0x800,2\nin_port=2 actions=drop",
+        "s2.flows": "priority=2,udp,tp_dst=53 actions=dec_ttl,output:2\npriority=1 actions=output:1",
+        "veriproxy.yaml": "links: [[s1:2, s2:2]]",
+    }
+    [violation] = run_json("check", write_files(tmp_path, files))[1]["violations"]
+    assert violation["packets"] == [
+        {"match": "mpls,mpls_label=5,mpls_bos=1,nw_proto=17,tp_dst=53", "except": []}
+    ]
+    assert ends(tmp_path, "s1:1", violation["example"]) == [("blackhole", "s2", None)]

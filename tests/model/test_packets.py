@@ -224,3 +224,15 @@ def test_ofproto_trace_finds_that_an_example_matches(ovs):
         assert "note:01" in ovs.appctl(
             "ofproto/trace-packet-out", "s1", str(example), f"resubmit(,{table})"
         ), text
+
+
+@pytest.mark.parametrize(
+    ("match", "example"),
+    [
+        ("mpls", "mpls,mpls_bos=1"),
+        ("mpls,mpls_bos=0,mpls_lse1=0/0x100", "mpls,mpls_bos=0"),
+        ("ip,dl_vlan=10,vlan_tci1=0", "ip,dl_vlan=10"),
+    ],
+)
+def test_an_example_has_no_inner_tag_or_label_that_it_can_do_without(match, example):
+    assert str(PacketSet(match).example()) == example

@@ -167,3 +167,8 @@ def test_a_group_keeps_its_bucket_ids_and_ignores_how_it_selects():
 def test_a_bad_group_is_refused_with_its_cause(text, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
         Group.parse(text)
+
+
+def test_a_rule_can_not_look_under_an_mpls_label():
+    with pytest.raises(InputError, match="nw_dst needs ip"):
+        Rule.parse("mpls,nw_dst=10.0.0.1 actions=drop")

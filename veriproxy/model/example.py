@@ -6,11 +6,15 @@ from functools import lru_cache
 from veriproxy import _native
 from veriproxy.model.fields import ADDRESSES, ALL_BITS, FIELDS, PACKET_BITS, Field
 from veriproxy.model.match import Match
-from veriproxy.model.match_syntax import fields_of
+from veriproxy.model.match_syntax import fields_of, payload_of
 from veriproxy.model.valid import EVERYTHING, headers_of, relaxed
 
 _USUAL_TTL = 64
 _TTLS = ("nw_ttl", "mpls_ttl")
+# ofproto/trace has no names for inner tags and labels, so an example has them only where they aren't zero.
+_INNER_BITS = sum(
+    FIELDS[name].bits for name in ("vlan_tci1", "vlan_tci2", "vlan_tci3", "mpls_lse1", "mpls_lse2")
+)
 
 
 @lru_cache(maxsize=256)
@@ -43,12 +47,24 @@ def natural_packet(headers: _native.Set, ttl_matters: bool) -> Match:
         headers = headers & preferred or headers
     for name in ("dl_type", "nw_proto"):  # these decide what the other bits are
         headers &= _with(name, FIELDS[name].read(_lowest(headers)))
+    if payload := payload_of(_lowest(headers), ALL_BITS):
+        headers = _one_label(headers, payload, ttl_matters)
     tested = Match.from_cube(headers.support()).mask
     for field in fields_of(_lowest(headers), ALL_BITS):
         if tested & field.bits or (ttl_matters and field.name in _TTLS):
             for preferred in _usual_values(field, headers):
                 headers = headers & preferred or headers
-    return Match.packet(_lowest(headers), forced)
+    header = _lowest(headers)
+    named = Match.packet(header, forced & ~_INNER_BITS).mask
+    return Match(header, named | sum(field.bits for field in payload if header & field.bits), is_packet=True)
+
+
+def _one_label(headers: _native.Set, payload: tuple[Field, ...], ttl_matters: bool) -> _native.Set:
+    """Prefers one MPLS label, and nothing under it that needs naming, which ofproto/trace would refuse."""
+    headers = headers & _with("mpls_bos", 1) or headers
+    if bare := headers & headers_of(Match(0, sum(field.bits for field in payload))):
+        return bare
+    return (headers & _with("nw_ttl", _USUAL_TTL) or headers) if ttl_matters else headers
 
 
 def _lowest(headers: _native.Set) -> int:

@@ -24,7 +24,7 @@ class Match:
     @classmethod
     def parse(cls, text: str, ports: PortNames = None) -> Match:
         """Reads ovs-ofctl's syntax, with the port names in `ports`. Raises InputError."""
-        return cls(*parse_match(items(text), ports))
+        return cls(*parse_match(items(text), ports, payload=True))
 
     @classmethod
     def from_cube(cls, cube: bytes) -> Match:

@@ -69,6 +69,13 @@ _AFTER_SHORTHAND = _fields(
 )
 _PRINTED = _BEFORE_SHORTHAND + _AFTER_SHORTHAND
 
+# What lies under MPLS labels. No rule sees it there, but it decides a packet's fate after pop_mpls.
+_PAYLOAD = _fields(
+    "ipv6_src ipv6_dst ipv6_label ipv6_exthdr nw_src nw_dst nw_proto arp_sha arp_tha ip_dscp nw_ecn nw_ttl"
+    " nw_frag tp_src tp_dst nd_target tcp_flags"
+)
+_PAYLOAD_BITS = sum(field.bits for field in _PAYLOAD)
+
 # A rule's names for fields that ofproto/trace wants called by their own.
 _RULE_NAMES = {
     **dict.fromkeys(("tcp_src", "udp_src", "sctp_src"), "tp_src"),
@@ -97,8 +104,18 @@ def _fields_of(value: int, mask: int) -> tuple[Field, ...]:
     return tuple(field for field in _PRINTED if field.exists_in(value, mask))
 
 
-def parse_match(parts: Iterable[Item], ports: PortNames, keywords: tuple[str, ...] = ()) -> tuple[int, int]:
-    """The match that these items spell. `keywords` are the caller's own, offered for a misspelt name."""
+def payload_of(value: int, mask: int) -> tuple[Field, ...]:
+    """The fields under a match's MPLS labels, if it has any labels. No two of them share a bit."""
+    return _PAYLOAD if FIELDS["mpls_label"].exists_in(value, mask) else ()
+
+
+def parse_match(
+    parts: Iterable[Item], ports: PortNames, keywords: tuple[str, ...] = (), *, payload: bool = False
+) -> tuple[int, int]:
+    """The match that these items spell. `keywords` are the caller's own, offered for a misspelt name.
+
+    With `payload` it may name the fields under MPLS labels, as a packet may and a rule may not.
+    """
     draft = _Draft()
     dependent: list[tuple[str, Field, int, int]] = []
     for key, text, whole_item in parts:
@@ -131,8 +148,10 @@ def parse_match(parts: Iterable[Item], ports: PortNames, keywords: tuple[str, ..
             draft.put_field(field, value, mask, masked="/" in text)
             if mask:
                 dependent.append((name, field, value, mask))
+    covered = _PAYLOAD_BITS if payload and payload_of(draft.value, draft.mask) else 0
     for name, field, value, mask in dependent:
-        draft.check(name, field, value, mask)
+        if not field.bits & covered:
+            draft.check(name, field, value, mask)
     if draft.mask & PACKET_BITS and not draft.value & _PACKET_TYPE.bits:
         draft.put(_PACKET_TYPE, 0, 0)  # Ethernet goes without saying once a header is matched
     return draft.value, draft.mask
@@ -204,8 +223,8 @@ def match_words(value: int, mask: int, packet: bool = False) -> list[str]:
     left = mask & ~spelt
     before: list[str] = []
     after: list[str] = []
-    # What is left after the first round lacks its prerequisite, and is shown rather than lost.
-    for fields in (present, _PRINTED):
+    # What is left for the last round lacks its prerequisite, and is shown rather than lost.
+    for fields in (present, payload_of(value, mask), _PRINTED):
         for field in fields:
             if not left:
                 break
