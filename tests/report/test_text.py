@@ -96,4 +96,8 @@ def test_endless_resubmits_take_few_lines():
 
     by_turns = format_outcomes([outcome("drop", None, hop("s1", 1, None, *[one, other] * 50))])
     rules = [line.strip() for line in by_turns.splitlines()[2:]]
-    assert (len(rules), *rules[-2:]) == (40, "(61 more)", "priority=2 actions=resubmit(,0)")
+    assert rules[1:] == ["priority=2 actions=resubmit(,0)", "(the last 2 repeat, for 98 more lookups)"]
+
+    ending = format_outcomes([outcome("drop", None, hop("s1", 1, None, *[one, other] * 50, "actions=drop"))])
+    rules = [line.strip() for line in ending.splitlines()[2:]]
+    assert (len(rules), *rules[-2:]) == (40, "(62 more)", "actions=drop")

@@ -16,6 +16,8 @@ _EXCEPTIONS = 4
 _ENTRIES = 8
 _RULES = 40  # of one hop; a real pipeline can have 30 tables
 
+_ALL_ZERO = "(every field is zero)"
+
 PortLabel = Callable[[str, int], str]  # what to call a switch's port
 
 
@@ -42,7 +44,7 @@ def format_finding(
         *_field("why", [] if plain_loop else [why + caveat, *more]),
         *_field("packets", _packets(finding.packets)),
         *_field("from", [_entries(finding.entries, port_label)] if finding.entries else []),
-        *_field("example", [str(finding.example) or "any packet"]),
+        *_field("example", [str(finding.example) or _ALL_ZERO]),
         *(
             _field("rules", _rules(finding.path[0], finding.change))
             if on_rules
@@ -73,7 +75,7 @@ def _outcome(outcome: Outcome, port_label: PortLabel) -> str:
     return _lines(
         f"{outcome.fate.name}  at {place}" + ("" if outcome.certain else "  (uncertain)"),
         *_field("why", [outcome.cause] if outcome.cause else []),
-        *_field("header", [str(outcome.header) or "any packet"]),
+        *_field("header", [str(outcome.header) or _ALL_ZERO]),
         *_hops(outcome.hops, outcome.back_at, None, port_label),
     )
 
@@ -129,14 +131,31 @@ def _hops(
 
 
 def _rules(hop: TracedHop, change: Change | None) -> list[str]:
-    """A run of one rule is one line. Of too many lines the middle goes, since the last decides the fate."""
+    """A run of one rule is one line, and a cycle is shown once.
+
+    Of too many lines the middle goes, since the last decides the fate.
+    """
     runs = [(rule, len(list(run))) for rule, run in groupby(hop.rules)]
     lines = [
         _rule(rule, hop, change) + (f"   ({times:,} times)" if times > 1 else "") for rule, times in runs
     ]
+    if len(lines) > _RULES and (cycle := _cycle(lines)):
+        lead, period = cycle
+        lines[lead + period :] = [
+            f"(the last {period} repeat, for {len(lines) - lead - period:,} more lookups)"
+        ]
     if len(lines) > _RULES:
         lines[_RULES - 2 : -1] = [f"({len(lines) - _RULES + 1:,} more)"]
     return lines
+
+
+def _cycle(lines: list[str]) -> tuple[int, int] | None:
+    """Where a cycle that goes on to the end starts, and its length, if one round of it fits in a report."""
+    for shown in range(2, min(_RULES, len(lines) // 2)):
+        for period in range(2, shown + 1):
+            if lines[shown:] == lines[shown - period : -period]:
+                return shown - period, period
+    return None
 
 
 def _rule(rule: Rule, hop: TracedHop, change: Change | None) -> str:
