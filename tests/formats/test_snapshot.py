@@ -188,3 +188,42 @@ def test_a_single_dump_takes_the_groups_and_ports_beside_it(data):
         sum(isinstance(c, GroupMod) for c in read_snapshot(data / "flows/ryu-ecmp.of13.flows").changes) == 1
     )
     assert read_snapshot(data / "flows/neutron-br-tun.of13.flows").find_port("patch-int").number == 1
+
+
+@pytest.mark.parametrize("line", ["arp actions resubmit(,0)", "arp,action", "priority actions drop"])
+def test_a_rule_that_lacks_its_equals_sign_is_no_title(read, line):
+    with pytest.raises(InputError, match=r"s1\.flows:1: "):
+        read({"s1.flows": f"{line}\n{ONE}"})
+
+
+def test_a_dump_that_is_cut_off_after_a_whole_one_is_refused_but_a_sorted_one_is_not(read):
+    groups = "OFPST_GROUP_DESC reply (OF1.3) (xid=0x2):\n group_id=1,type=all"
+    with pytest.raises(InputError, match="cut off"):
+        read({"s1.flows": f"{groups}\n{HEADER} flags=[more]\n{ONE}"})
+    assert len(rules(read({"s1.flows": f"{ONE}\n{TWO}\n{HEADER}\n{HEADER} flags=[more]"}))) == 2
+
+
+@pytest.mark.parametrize(
+    ("rest", "is_partial"),
+    [
+        ("table=0", True),
+        ("| grep tcp", True),
+        ("| head", True),
+        ("| grep -v NXST", False),
+        ("--rsort", False),
+    ],
+)
+def test_a_dump_of_only_some_rules_gets_a_warning(read, caplog, rest, is_partial):
+    read({"s1.flows": f"$ ovs-ofctl dump-flows s1 {rest}\n{ONE}"})
+    assert ("s1.flows:1: this command lists only some rules" in caplog.text) == is_partial
+
+
+def test_a_misnamed_dump_and_a_switch_with_no_ports_get_a_warning(read, caplog):
+    read({"s1.flows": ONE, "s1.show": SHOW.splitlines()[0], "s2.flows.txt": ONE, "notes.txt": ""})
+    assert "s2.flows.txt, since its name" in caplog.text and "s1.show lists no ports" in caplog.text
+    assert "notes.txt" not in caplog.text
+
+
+def test_a_misnamed_configuration_is_refused(read):
+    with pytest.raises(InputError, match="rename it"):
+        read({"s1.flows": ONE, "veriproxy.yaml.txt": ""})

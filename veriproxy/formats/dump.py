@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 
 _CUT_OFF = "the dump is cut off: its last reply has flags=[more]"
 _SECOND_DUMP = "%s:%d: another dump starts here; with no `*** NAME ---` line, it is read as the same switch's"
+_PARTIAL = "%s:%d: this command lists only some rules, and the switch is read as having no others"
 
 _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|\x1b\][^\x07]*\x07")
 _MININET = re.compile(r"\*\*\* (\S+) -{3,}")
@@ -32,7 +33,10 @@ _LOG = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+Z\|\d+\|")
 _ELISION = re.compile(r"(?i)[(\[<]? ?(?:\.{3,}|\u2026|-*snip-*) ?[)\]>]?")
 _RULE_LIKE = re.compile(
     r"(?i)\w\s*=\s*[\w\"]|\bactions?\s*[=:]|\b(?:output|priority|goto_table)[: ]+\d|\w->\w"
+    r"|\bactions?\s+(?:\w+[:(,]\S|(?:drop|normal|flood|\d+)$)"  # the = is missing
+    r"|^(?:ip|ipv6|arp|mpls|(?:tcp|udp|icmp)6?)(?:,\w| actions?\b)"
 )
+_SIEVE = re.compile(r"\|\s*(?:[ef]?grep|head|tail)\b(?!.*(?:actions|cookie|duration|_FLOW|NXST|OFPST|reply))")
 _DELETION = re.compile(r"(?i)delete(?:_strict)?(?:\s+\S+)?$")  # in a file for add-flows
 _GROUP = re.compile(r"(?i)(?:\w+\s+)?group_id\s*[=:]")
 
@@ -73,6 +77,8 @@ class _Reader:
         self._dumped: dict[tuple[str, str], int] = {}  # (switch, command) -> the line where that starts
         self._start = 0  # the line of the latest banner or command
         self._more: list[bool] = []  # for each reply header since then, whether it promises another
+        self._is_finished = False  # whether rules have followed a last reply since then
+        self._partial: dict[str, int] = {}  # switch -> the line of a command that lists only some rules
         self._prose: list[tuple[int, str]] = []
         self._is_dump = False
 
@@ -84,12 +90,19 @@ class _Reader:
                 self._line(number, text)
             except InputError as error:
                 raise error.at(f"{self._path}:{number}") from None
-        if self._more and all(self._more):
+        if self._is_cut_off():
             raise InputError(_CUT_OFF, f"{self._path}:{number}")
+        for switch, line in self._partial.items():
+            if (switch, "dump-flows") not in self._dumped or self._dumped[switch, "dump-flows"] == line:
+                _log.warning(_PARTIAL, self._path, line)
         if self._prose and not self._is_dump:
             number, text = self._prose[0]
             raise InputError(f"{excerpt(text)} is not output of ovs-ofctl", f"{self._path}:{number}")
         return self._sections
+
+    def _is_cut_off(self) -> bool:
+        """`sort` can put the last reply's header before the others, but then no rule comes between them."""
+        return bool(self._more) and self._more[-1] and (self._is_finished or all(self._more))
 
     def _section(self) -> Section:
         self._is_dump = True
@@ -118,9 +131,9 @@ class _Reader:
             self._other(number, text)
 
     def _begin(self, number: int, switch: str) -> None:
-        if self._more and all(self._more):
+        if self._is_cut_off():
             raise InputError(_CUT_OFF)
-        self._switch, self._start, self._more = switch, number, []
+        self._switch, self._start, self._more, self._is_finished = switch, number, [], False
         if switch:
             self._section()
 
@@ -131,6 +144,8 @@ class _Reader:
         self._command = " ".join([command, *filters])
         self._begin(number, target.strip("\"'"))
         self._is_dump = True
+        if command == "dump-flows" and ("=" in "".join(filters) or _SIEVE.search(rest)):
+            self._partial.setdefault(self._switch, number)
 
     def _header(self, number: int, text: str, rest: str) -> None:
         self._section().show.read(text)
@@ -143,6 +158,7 @@ class _Reader:
 
     def _keep(self, number: int, text: str) -> None:
         is_group = bool(_GROUP.match(text))
+        self._is_finished |= bool(self._more) and not self._more[-1]
         first = self._dumped.setdefault((self._switch, self._command or str(is_group)), self._start)
         if first != self._start:
             raise InputError(f"this switch was already dumped at line {first or 1}; keep one of the two")

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,8 @@ from veriproxy.model.change import Change, Command, PortChange, parse_flow_mod, 
 from veriproxy.model.topology import LinkKind, Port, PortFlag, ReservedPort, Topology
 
 SUFFIXES = (".flows", ".groups", ".show")
+
+_MISNAMED = re.compile(r"(?i)[^.].*\.(?:flow|group|(?:flows?|groups?|show)\.(?:txt|log|gz))")
 
 _log = logging.getLogger(__name__)
 
@@ -93,8 +96,9 @@ def read_snapshot(path: Path, *, like: Snapshot | None = None) -> Snapshot:
         config = load_config(config_path, switches=switches, ports=names.number)
     else:
         config = Config(topology=Topology(dict.fromkeys(switches)))
-        if is_folder and os.path.lexists(path / "veriproxy.yml"):
-            raise InputError(f"rename it to {CONFIG_NAME}, or it has no effect", str(path / "veriproxy.yml"))
+        for file in _listing(path) if is_folder else ():
+            if file.name.lower().removesuffix(".txt") in (CONFIG_NAME, "veriproxy.yml"):
+                raise InputError(f"rename it to {CONFIG_NAME}, or it has no effect", str(file))
     try:
         changes = tuple(_changes(config, switches, rules, names))
     except InputError as error:
@@ -108,11 +112,20 @@ def read_snapshot(path: Path, *, like: Snapshot | None = None) -> Snapshot:
     return Snapshot(replace(config, topology=topology), names, changes, listed)
 
 
-def _folder(folder: Path) -> dict[str, Section]:
+def _listing(folder: Path) -> list[Path]:
     try:
-        files = [f for f in sorted(folder.iterdir()) if f.suffix.lower() in SUFFIXES and f.name[0] != "."]
+        return sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"can't read it: {error.strerror}", str(folder)) from None
+
+
+def _folder(folder: Path) -> dict[str, Section]:
+    files = []
+    for file in _listing(folder):
+        if file.suffix.lower() in SUFFIXES and file.name[0] != ".":
+            files.append(file)
+        elif _MISNAMED.fullmatch(file.name):
+            _log.warning("passing over %s, since its name doesn't end in .flows, .groups or .show", file)
     switches: dict[str, Section] = {}
     for file in files:
         if file.suffix.lower() == ".flows":
@@ -210,6 +223,8 @@ def _changes(
             )
         if show.seen:
             flags = dict(show.flags)
+            if not flags:
+                _log.warning("%s.show lists no ports, so no packet can reach the rules of %s", switch, switch)
             for number in sorted(configured[switch] - flags.keys()):
                 _log.warning("%s is configured, but %s.show lacks that port", Port(switch, number), switch)
                 flags[number] = PortFlag(0)
