@@ -78,9 +78,6 @@ class Engine:
     def version(self) -> int:
         """Changes whenever the model may have."""
     @property
-    def fragments_matter(self) -> bool:
-        """Whether any rule has told fragments from whole packets."""
-    @property
     def ttl_matters(self) -> bool:
         """Whether a TTL can steer a packet, other than by expiring."""
     @property

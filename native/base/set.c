@@ -1,11 +1,13 @@
 /* The node store and the operations of set.h. */
+#define _DEFAULT_SOURCE /* for madvise */
 #include "base/set.h"
 
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 enum operation { AND = 1, OR, MINUS, GIVEN, FORGET, POSSIBLY, SURELY };
-enum { FIRST_CAPACITY = 1 << 12, FIRST_COLLECTION = 1 << 16, MAX_MEMO = 1 << 20, FREE = VP_NO_VARIABLE + 1 };
+enum { FIRST_CAPACITY = 1 << 12, FIRST_COLLECTION = 1 << 16, MAX_MEMO = 1 << 18, FREE = VP_NO_VARIABLE + 1 };
 
 static uint32_t hash3(uint32_t a, uint32_t b, uint32_t c)
 {
@@ -31,6 +33,18 @@ static void relink(struct vp_sets *sets)
     }
 }
 
+/* The store is read at random, so with small pages most of its time goes on finding them. This is only a hint. */
+static void prefer_huge_pages(void *memory, size_t size)
+{
+#ifdef MADV_HUGEPAGE
+    size_t before = (uintptr_t)memory % 4096;
+    if (size >= 1 << 21)
+        madvise((void *)((uintptr_t)memory - before), size + before, MADV_HUGEPAGE);
+#else
+    (void)memory, (void)size;
+#endif
+}
+
 static bool resize(struct vp_sets *sets, uint32_t capacity)
 {
     struct vp_set_node *nodes = realloc(sets->nodes, capacity * sizeof *nodes);
@@ -45,6 +59,9 @@ static bool resize(struct vp_sets *sets, uint32_t capacity)
         free(memo);
         return false;
     }
+    prefer_huge_pages(nodes, capacity * sizeof *nodes);
+    prefer_huge_pages(buckets, capacity * sizeof *buckets);
+    prefer_huge_pages(memo, memo_size * sizeof *memo);
     free(sets->buckets);
     free(sets->memo);
     sets->buckets = buckets;

@@ -374,11 +374,6 @@ static PyObject *get_version(PyObject *self, void *Py_UNUSED(closure))
     return PyLong_FromUnsignedLongLong(engine_of(self)->network.version);
 }
 
-static PyObject *get_fragments_matter(PyObject *self, void *Py_UNUSED(closure))
-{
-    return PyBool_FromLong(vp_bits(engine_of(self)->network.trie.matched, VP_AT_NW_FRAG, VP_WIDTH_NW_FRAG) != 0);
-}
-
 static PyObject *get_ttl_matters(PyObject *self, void *Py_UNUSED(closure))
 {
     return PyBool_FromLong(vp_ttl_matters(&engine_of(self)->network));
@@ -420,7 +415,6 @@ static PyGetSetDef properties[] = {
     {"pending", get_pending, NULL, NULL, NULL},
     {"rule_count", get_rule_count, NULL, NULL, NULL},
     {"version", get_version, NULL, NULL, NULL},
-    {"fragments_matter", get_fragments_matter, NULL, NULL, NULL},
     {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},
     {"uses_ttl", get_uses_ttl, NULL, NULL, NULL},
     {NULL, NULL, NULL, NULL, NULL},

@@ -360,8 +360,9 @@ static void look_up(const struct vp_run *run, uint32_t *branches)
     struct vp_span choices = vp_look_up(walk, table, &header);
     for (uint32_t i = 0; i < choices.count; i++) {
         struct vp_choice choice = walk->choices.at[choices.first + i];
-        vp_set possible = vp_set_and(walk->sets, run->packets, choice.possible);
-        vp_set certain = run->state.doubt ? possible : vp_set_and(walk->sets, run->packets, choice.certain);
+        vp_set possible = choice.possible == walk->region ? run->packets : vp_set_and(walk->sets, run->packets, choice.possible);
+        vp_set certain = run->state.doubt || choice.certain == choice.possible ? possible
+                                                                              : vp_set_and(walk->sets, possible, choice.certain);
         vp_set parts[] = {certain, vp_set_minus(walk->sets, possible, certain)};
         for (size_t doubtful = 0; doubtful < 2; doubtful++) {
             if (parts[doubtful] == VP_EMPTY)

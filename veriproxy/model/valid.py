@@ -38,6 +38,17 @@ def _valid_headers() -> _native.Set:
 
 VALID = _valid_headers()
 _BOUND_BITS = VALID.support()
+# A switch matches a fragment's ports as zero, so no rule ever sees these. In VALID they keep sets short.
+_FRAGMENTS_WITH_PORTS = headers_of(Match().with_field("nw_frag", 1, 1)) - headers_of(
+    Match().with_field("tp_src", 0).with_field("tp_dst", 0)
+)
+
+
+def can_be_seen(headers: _native.Set) -> bool:
+    """Whether a switch can see any of these headers. The first of them nearly always settles it."""
+    if not headers:
+        return False
+    return _FRAGMENTS_WITH_PORTS.given(headers.pick()) != EVERYTHING or bool(headers - _FRAGMENTS_WITH_PORTS)
 
 
 def relaxed(headers: _native.Set) -> _native.Set:

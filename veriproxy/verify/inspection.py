@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from veriproxy._native import Set
 from veriproxy.model.fields import ALL_BITS
 from veriproxy.model.match import Match
+from veriproxy.model.valid import can_be_seen
 from veriproxy.verify.check import Check
 from veriproxy.verify.pairs import Pairs
 from veriproxy.verify.path import Key, Path
@@ -68,10 +69,12 @@ class Inspection:
         path, message, selected = violation.path, str(violation.message), []
         for hop, key, found in path._pairs():
             headers = found if violation.packets is None else found & violation.packets._set
+            if not can_be_seen(headers):
+                continue
             if not certain:
                 headers -= self.found[True].at(key)
             self.found[certain].add(key, headers)
-            if chosen := self._select(key, headers, certain):
+            if can_be_seen(chosen := self._select(key, headers, certain)):
                 selected.append((hop, key, chosen))
         if not selected:
             return

@@ -5,10 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from veriproxy._native import Set, Walk
 from veriproxy.model.change import Change
-from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port
-from veriproxy.model.valid import headers_of
 from veriproxy.verify.graph import ForwardingGraph
 from veriproxy.verify.network import Network
 from veriproxy.verify.steps import Steps
@@ -16,10 +14,6 @@ from veriproxy.verify.verdict import Fate
 
 _WANTED = (None, Fate.LOOP, Fate.BLACKHOLE, Fate.EXIT, Fate.DROP, Fate.CONTROLLER, Fate.UNKNOWN)  # vp_wanted
 SUSPICIONS = {Fate.LOOP: 1, Fate.UNKNOWN: 1, Fate.BLACKHOLE: 2}  # enum vp_suspicion
-# A switch matches a fragment's ports as zero, so no rule ever sees these.
-_FRAGMENTS_WITH_PORTS = headers_of(Match().with_field("nw_frag", 1, 1)) - headers_of(
-    Match().with_field("tp_src", 0).with_field("tp_dst", 0)
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,8 +42,6 @@ class Survey:
         """Unless they are kept, each graph is valid only until the next is asked for."""
         engine, fate = self.network.engine, self.view.fate
         self.for_loops = fate is Fate.LOOP
-        if engine.fragments_matter:
-            region -= _FRAGMENTS_WITH_PORTS
         # The screen of a region starts at live edge ports only.
         suspicion = SUSPICIONS.get(fate, 0) if fate and not self.view.starts else 0
         for piece, alike, places in engine.pieces(region, suspicion):
