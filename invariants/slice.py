@@ -5,11 +5,16 @@ from collections.abc import Iterator, Sequence
 from veriproxy import PacketSet, Rule, RuleChange, RuleViolation, rule_invariant
 
 
-def _any_packet(controller: str | None, cookies: tuple[int, int] | None) -> PacketSet:
+def _ends(cookies: int | list[int] | None) -> list[int]:
+    return [cookies, cookies] if isinstance(cookies, int) else cookies or []
+
+
+def _any_packet(controller: str | None, cookies: int | list[int] | None) -> PacketSet:
     if controller is None and cookies is None:
         raise ValueError('say whose slice it is, with "controller" or "cookies"')
-    if cookies and not 0 <= cookies[0] <= cookies[1] < 1 << 64:
-        raise ValueError("cookies are the first and the last of a range, as in [0x100, 0x1ff]")
+    ends = _ends(cookies)
+    if cookies is not None and not (len(ends) == 2 and 0 <= ends[0] <= ends[1] < 1 << 64):
+        raise ValueError("cookies are one number, or the first and the last of a range, as in [0x100, 0x1ff]")
     return PacketSet("")
 
 
@@ -19,14 +24,14 @@ def slice(
     others: Sequence[Rule],
     within: PacketSet,
     controller: str | None = None,
-    cookies: tuple[int, int] | None = None,
+    cookies: int | list[int] | None = None,
     rewrite_to: PacketSet | None = None,
 ) -> Iterator[RuleViolation]:
     """A `controller`'s rules, or those with these `cookies`, match and send only packets `within`."""
-    rule = change.rule
+    rule, ends = change.rule, _ends(cookies)
     sent = controller is not None and controller == change.controller
     # A controller may not remove another slice's rules. A cookie doesn't say who removes its rule.
-    if not sent and (change.removed or not cookies or not cookies[0] <= rule.cookie <= cookies[1]):
+    if not sent and (change.removed or not ends or not ends[0] <= rule.cookie <= ends[1]):
         return
     name = f"{rule.selector or 'any'} in table {rule.table} of {change.switch}"
     if outside := PacketSet(rule.match) - within:

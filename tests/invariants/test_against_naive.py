@@ -114,6 +114,13 @@ def unreached(survey, packets):
     return {(A, s.packet) for s in starts if may_fail(survey, s, lambda port: port.switch == "s2")}
 
 
+def breaks_list(survey, start):
+    """Odd addresses must get to s2, other IPv4 must not, and the rest is excepted."""
+    if is_odd(start.packet):
+        return may_fail(survey, start, lambda port: port.switch == "s2")
+    return start.packet.dl_type == r.IP and any(port.switch == "s2" for port in delivered(survey, start))
+
+
 def inconsistent(survey, packets):
     def ends(switch, packet):
         todo = [start := State(switch, NO_PORT, packet, False)]
@@ -156,6 +163,10 @@ ON_PACKETS = {
                 and any(port.switch == "s1" for port in delivered(survey, s))
             )
         ),
+    ),
+    "acl-deliver": (
+        {"rules": [{"permit": ODD}], "deliver": True, "match": "ip", "to": "s2"},
+        by_entry(breaks_list),
     ),
     "vlan_isolation": ({"vlans": {1: [str(A), str(B)], 2: [str(B), str(C)]}}, by_entry(leaves_vlan)),
     "consistency": ({"switches": ["s1", "s2"]}, inconsistent),
@@ -207,9 +218,9 @@ def duel(check, options, expected, found=None):
     assert FIRST_SEED or NETWORKS < 4 or min(tally.values()) > 0, f"the generator is too tame: {tally}"
 
 
-@pytest.mark.parametrize("check", ON_PACKETS)
-def test_standing_pairs_equal_the_references(check):
-    options, pairs = ON_PACKETS[check]
+@pytest.mark.parametrize("case", ON_PACKETS)
+def test_standing_pairs_equal_the_references(case):
+    check, (options, pairs) = case.partition("-")[0], ON_PACKETS[case]
 
     def found(verifier, profile):
         sets = verifier._pairs(check).items()

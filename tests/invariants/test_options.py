@@ -21,6 +21,51 @@ def messages(verdict):
     return [finding.message for finding in verdict.violations]
 
 
+ACL = "check: acl, to: h3, match: 'ip,nw_dst=10.0.0.3', deliver: true, rules: [{deny: udp}, {permit: tcp}]"
+TCP_TO_H3 = ["s1 tcp,actions=output:2", "s2 tcp,actions=output:2", "s3 tcp,actions=output:1"]
+
+
+def test_an_acl_that_delivers_blocks_the_loss_of_a_permitted_packet(tmp_path):
+    network = verifier(tmp_path, f"{ACL}, action: block", lines=TCP_TO_H3)
+    assert network.violations == ()
+    verdict = network.apply("s2 priority=40000,tcp,tp_dst=80,actions=drop")
+    assert verdict.blocked
+    assert messages(verdict) == [
+        "packets that rule 2 of the list permits don't reach h3: a rule on s2 drops them"
+    ]
+    assert verdict.violations[0].packets == PacketSet("tcp,nw_dst=10.0.0.3,tp_dst=80")
+
+
+def test_an_acls_denies_alarm_at_once_and_its_permits_when_changes_settle(tmp_path):
+    network = verifier(tmp_path, ACL, lines=TCP_TO_H3)
+    verdict = network.apply("s2 delete tcp", "s2 udp,actions=output:2", "s3 udp,actions=output:1")
+    assert messages(verdict) == ["packets that rule 1 of the list denies are delivered"]
+    assert {"permits" in message for message in messages(network.settle())} == {True}
+    assert network.added_since(network) == ()
+
+
+def test_an_acl_that_delivers_need_deny_nothing(tmp_path):
+    network = verifier(
+        tmp_path, "check: acl, from: h1, rules: [], default: permit, deliver: true", lines=TCP_TO_H3
+    )
+    [finding] = network.violations
+    assert finding.message.startswith("packets that the list's default permits are not delivered")
+    assert finding.packets == PacketSet("") - PacketSet("tcp")
+
+
+def test_an_uncertain_finding_says_why(tmp_path):
+    network = verifier(tmp_path, "check: isolation, from: h1, to: h2", lines=["s2 ip,actions=output:1"])
+    assert messages(network.apply("s1 ip,actions=normal")) == [
+        "packets from h1 reach h2; uncertain, as NORMAL on s1 forwards by what it has learnt"
+    ]
+
+
+def test_a_slice_may_have_one_cookie(tmp_path):
+    network = verifier(tmp_path, "check: slice, cookies: 0, within: arp, action: block")
+    assert network.apply("s1 ip,actions=drop").blocked
+    assert not network.apply("s1 cookie=1,ip,actions=drop").blocked
+
+
 def test_between_lists_of_hosts_each_must_get_its_own_packets(tmp_path):
     network = verifier(tmp_path, ALL_PAIRS, lines=RING)
     assert network.violations == ()
@@ -162,6 +207,12 @@ def test_a_next_hop_that_changes_back_and_forth_is_reported_each_time(tmp_path):
         ("check: acl, rules: [{allow: ip}]", "rules: item 1: input should be 'permit' or 'deny'"),
         ("check: acl, rules: [{permit: ip, deny: tcp}]", "one permit or deny"),
         ("check: acl, rules: [{permit: ip}], default: permit", "deny nothing"),
+        ("check: acl, rules: [{deny: 'tcp,in_port=1'}]", "have no in_port; say where they enter"),
+        ("check: isolation, from: h1, to: h2, except: [reg0=1]", "have no reg0"),
+        ("check: isolation, from: h1, to: h2, match: tcp,tp_dst=22", "needs quotes"),
+        ("check: waypoint, from: h1, to: h2, via: s3", "(it has from, to, through, match, except)"),
+        ("check: path_length, limit: true", "expected a number, not true"),
+        ("check: slice, within: ip, cookies: [1, 2, 3]", "the first and the last"),
         ("check: vlan_isolation", 'give "vlans"'),
         ("check: vlan_isolation, vlans: {5000: h1}", "from 1 to 4094, not 5000"),
         ("check: consistency, switches: s1", "at least two"),

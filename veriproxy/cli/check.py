@@ -1,6 +1,8 @@
 """`veriproxy check`: verifies saved dumps, with no proxy."""
 
 import json
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import click
@@ -28,8 +30,9 @@ def command(snapshot: Path, baseline: Path | None, as_json: bool) -> None:
 
     network = read_snapshot(snapshot)
     before = None if baseline is None else read_snapshot(baseline, like=network)
-    verifier = _offline.verify_snapshot(network)
-    findings = verifier.added_since(_offline.verify_snapshot(before)) if before else verifier.violations
+    with redirect_stdout(sys.stderr):  # a plugin may print
+        verifier = _offline.verify_snapshot(network)
+        findings = verifier.added_since(_offline.verify_snapshot(before)) if before else verifier.violations
     findings = tuple(sorted(findings, key=lambda finding: not finding.certain))
     _offline.warn_if_unlinked(network.config.topology)
     _offline.warn_if_sender_needed(network.config.policies)

@@ -1,6 +1,8 @@
 """`veriproxy replay`: runs a recorded trace through the Verifier, and measures it."""
 
 import json
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -97,7 +99,7 @@ def command(
     if plot is not None:
         check_plot(plot)
     bgp = None if topology is None else BgpSetup(topology, ribs, seed or 0, prefixes)
-    with progress_bar() as meter:
+    with redirect_stdout(sys.stderr), progress_bar() as meter:  # a plugin may print
         trace, config = open_trace(path, config_path, bgp, meter)
         config = choose_policies(config, invariants)
         verifier = start_verifier(trace, config, meter)

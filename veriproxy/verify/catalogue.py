@@ -52,7 +52,8 @@ class Catalogue:
 
 
 def _invariants_in(module: ModuleType) -> dict[str, Function]:
-    return {name: value for name, value in vars(module).items() if is_invariant(value)}
+    """Those that a policy can name. One whose name starts with an underscore is only for another's `also`."""
+    return {name: value for name, value in vars(module).items() if is_invariant(value) and name[0] != "_"}
 
 
 def _installed() -> dict[str, Function]:
@@ -63,7 +64,7 @@ def _installed() -> dict[str, Function]:
     for entry in entry_points(group=_GROUP):
         try:
             loaded = entry.load()
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise InputError(f"{type(error).__name__}: {error}", f"the plugin {entry.value}") from error
         if isinstance(loaded, ModuleType):
             found |= _invariants_in(loaded)
@@ -81,7 +82,7 @@ def _load_file(path: Path) -> ModuleType:
         spec.loader.exec_module(module)
     except SyntaxError as error:
         raise InputError(f"SyntaxError: {error.msg}", f"{error.filename or path}:{error.lineno}") from error
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         lines = [
             one.lineno for one in traceback.extract_tb(error.__traceback__) if one.filename == spec.origin
         ]

@@ -1,6 +1,6 @@
 """A policy, bound to its invariant and to a network."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
 from veriproxy._native import Set
@@ -10,9 +10,9 @@ from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port, ReservedPort
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.network import Network
-from veriproxy.verify.options import arguments_for, blame, options_of, places_in, scope_of
+from veriproxy.verify.options import arguments_for, blame, options_of, scope_of, values_in
 from veriproxy.verify.places import Place, Switches, starts_of
-from veriproxy.verify.plugin import filter_of
+from veriproxy.verify.plugin import Function, filter_of, option_parameters, parts_of
 from veriproxy.verify.policy import Policy, Response
 from veriproxy.verify.survey import SUSPICIONS, View
 from veriproxy.verify.verdict import Fate
@@ -21,28 +21,26 @@ _Yielded = TypeVar("_Yielded")
 
 
 class Check:
-    """Its options are checked as it is made, so that a mistake is refused at the start."""
+    """One function of a policy, with its arguments."""
 
-    def __init__(self, network: Network, policy: Policy, catalogue: Catalogue) -> None:
-        with blame(policy, "check"):
-            self._function = catalogue.find(policy.check)
-        self._arguments = arguments_for(self._function, policy, network.topology)
+    def __init__(
+        self, network: Network, policy: Policy, function: Function, arguments: Mapping[str, object]
+    ) -> None:
+        self.function = function
+        self._arguments = {one.name: arguments[one.name] for one in option_parameters(function)}
         self.network = network
         self.policy = policy
         self.name = policy.name or policy.check_name
-        self.filter = filter_of(self._function)
-        self.scope = scope_of(self._function, policy, self._arguments)._set
+        self.filter = filter_of(self.function)
+        self.scope = scope_of(self.function, policy, self._arguments)._set
         self.settles = self.filter.settle and policy.action == Response.ALARM
         self._exits = self._ports(self.filter.exits)
         self.view = View(Fate.EXIT if self._exits else self.filter.fate, self._ports(self.filter.enters))
-        if not self.scope:
-            with blame(policy):
-                raise InputError("its match and exceptions leave no packet to check")
 
     def named_ports(self) -> Iterator[tuple[Port, str]]:
         """Each with the option that names it."""
-        for option in options_of(self._function):
-            for place in places_in(self._arguments[option.parameter]):
+        for option in options_of(self.function):
+            for place in values_in(self._arguments[option.parameter], Place):
                 yield from ((port, option.key) for port in sorted(place.ports))
 
     def watch(self) -> int:
@@ -55,12 +53,20 @@ class Check:
 
     def call(self, kind: type[_Yielded], *subjects: object) -> list[_Yielded]:
         """All that the invariant yields."""
-        found = self._function(*subjects, **self._arguments)
-        violations = [] if found is None else [found] if isinstance(found, kind) else list(found)
+        self.network.calling = True
+        try:
+            found = self.function(*subjects, **self._arguments)
+            violations = [] if found is None else list(found) if _is_many(found) else [found]
+        finally:
+            self.network.calling = False
         for violation in violations:
             if not isinstance(violation, kind):
                 raise TypeError(f"{self.policy.check_name} must yield {kind.__name__}s, not {violation!r}")
         return violations
+
+    def is_like(self, other: "Check") -> bool:
+        """Whether it is the same part of the same policy, perhaps in another Verifier."""
+        return self.policy == other.policy and self.function.__name__ == other.function.__name__
 
     def example(self, headers: Set) -> Match:
         return PacketSet._of_valid(headers).example(ttl_matters=self.network.engine.uses_ttl)
@@ -77,3 +83,19 @@ class Check:
         if parameter == self.filter.exits and isinstance(value, Switches):
             return [Port(switch, ReservedPort.ANY) for switch in value]
         return starts_of(value)
+
+
+def checks_of(network: Network, policy: Policy, catalogue: Catalogue) -> list[Check]:
+    """Those that have packets to check. A mistake in the policy is refused here, at the start."""
+    with blame(policy, "check"):
+        function = catalogue.find(policy.check)
+    arguments = arguments_for(function, policy, network.topology)
+    parts = [Check(network, policy, part, arguments) for part in parts_of(function)]
+    if not any(part.scope for part in parts):
+        with blame(policy):
+            raise InputError("its match and exceptions leave no packet to check")
+    return [part for part in parts if part.scope]
+
+
+def _is_many(found: object) -> bool:
+    return hasattr(found, "__iter__") and not isinstance(found, str)

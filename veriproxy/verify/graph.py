@@ -86,6 +86,8 @@ class ForwardingGraph:
         It is a certain path if there is one. `to` is any edge port if None. Copies that are rewritten
         differently each have a path. With `longer_than`, only paths of more hops count, round a loop too.
         """
+        _expect_many("to", to, Port)
+        _expect_many("avoiding", avoiding, str)
         steps, starts = self._open()
 
         def usable(step: Step) -> bool:
@@ -108,6 +110,7 @@ class ForwardingGraph:
 
         It is uncertain if a copy goes to the controller. `to` is any edge port if None.
         """
+        _expect_many("to", to, Port)
         steps, starts = self._open()
         goal = Goal(lambda step: step.end == End.EXIT and (to is None or steps.exit_of(step) in to), False)
         return (Path(steps, way, self.packets) for way in ways_to_fail(steps, starts, goal))
@@ -144,6 +147,8 @@ class ForwardingGraph:
 
     def _open(self, entry: Port | None = None) -> tuple[Steps, Sequence[int]]:
         source = self._live_source()
+        if entry is not None and not isinstance(entry, Port):
+            raise TypeError(f"an entry is a Port, such as one of graph.entries, not {entry!r}")
         steps, starts = self._built = self._built or source.build(self.packets)
         return steps, starts if entry is None else [one for one in starts if Port(*steps.place(one)) == entry]
 
@@ -151,6 +156,14 @@ class ForwardingGraph:
         self._source = None
         if self._built:
             self._built[0].close()
+
+
+def _expect_many(name: str, values: object, kind: type) -> None:
+    """A value of another type would equal nothing in the graph, and the invariant would seem to hold."""
+    if isinstance(values, (str, Port)) or (
+        isinstance(values, (list, tuple, set, frozenset)) and not all(isinstance(one, kind) for one in values)
+    ):
+        raise TypeError(f"{name} must be a collection of {kind.__name__} values, not {values!r}")
 
 
 def all_ways(steps: Steps, start: int, state: Callable[[int], Hashable] = int) -> Iterator[list[Step]]:

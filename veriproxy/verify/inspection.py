@@ -67,6 +67,8 @@ class Inspection:
 
     def _note(self, violation: Violation, certain: bool) -> None:
         path, message, selected = violation.path, str(violation.message), []
+        if not certain and (doubt := path._doubt()) and doubt not in message:
+            message += f"; uncertain, as {doubt}"
         for hop, key, found in path._pairs():
             headers = found if violation.packets is None else found & violation.packets._set
             if not can_be_seen(headers):

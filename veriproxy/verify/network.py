@@ -19,6 +19,7 @@ class Network:
         self.names: list[str] = []
         self.doubts: dict[str, str] = {}  # why a switch's model is uncertain
         self.ids: dict[str, int] = {}
+        self.calling = False  # an invariant is running
         for name in topology.switches:
             self.switch_id(name)
         ends = [end for link in topology.links for end in (link.source, link.target)]

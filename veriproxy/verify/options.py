@@ -7,18 +7,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, reduce
 from types import NoneType, UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
+from veriproxy._native import PIPELINE_WORD
 from veriproxy.errors import InputError, suggest
+from veriproxy.model.fields import FIELD_TABLE
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Topology
 from veriproxy.verify.places import Place, Switches, place_of, switches_of
-from veriproxy.verify.plugin import Function, filter_of
+from veriproxy.verify.plugin import POLICY_KEYS, Function, filter_of, option_parameters
 from veriproxy.verify.policy import Policy
 
 _COMMON = ("match", "except")  # every invariant takes these
-_POLICY_KEYS = ("action", "name", "block_uncertain", "on_error")
+_OF_THE_SWITCH = [one for one in FIELD_TABLE if one.offset >= 64 * PIPELINE_WORD]
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,9 +41,7 @@ def options_of(function: Function) -> tuple[Option, ...]:
         hints = get_type_hints(function, include_extras=True)
     except Exception as error:
         raise InputError(f"the annotations of {function.__name__} can't be read: {error}") from None
-    parameters = list(inspect.signature(function).parameters.values())[
-        2 if filter_of(function).on_rules else 1 :
-    ]
+    parameters = option_parameters(function)
     return tuple(
         Option(_key(one.name), one.name, hints.get(one.name, Any), one.default) for one in parameters
     )
@@ -65,10 +67,12 @@ def arguments_for(function: Function, policy: Policy, topology: Topology) -> dic
     for key, value in policy.options.items():
         with blame(policy, key):
             if key in options:
-                arguments[options[key].parameter] = _convert(value, options[key].annotation, topology)
+                argument = _convert(value, options[key].annotation, topology)
+                arguments[options[key].parameter] = argument
+                for packets in values_in(argument, PacketSet):
+                    _check_fields(packets, function)
             elif key not in _COMMON:
-                known = [*options, *_COMMON, *_POLICY_KEYS]
-                raise InputError(f'{policy.check_name} has no option "{key}"{suggest(key, known)}')
+                raise InputError(f'{policy.check_name} has no option "{key}"{_hint(key, list(options))}')
     for option in options.values():
         if option.parameter not in arguments and option.default is inspect.Parameter.empty:
             with blame(policy):
@@ -80,23 +84,42 @@ def arguments_for(function: Function, policy: Policy, topology: Topology) -> dic
 def scope_of(function: Function, policy: Policy, arguments: Mapping[str, object]) -> PacketSet:
     """The packets that pass the invariant's filter and the policy's `match`, and none of its `except`."""
     with blame(policy, "match"):
-        scope = _packets(policy.options.get("match", ""))
+        scope = _check_fields(_packets(policy.options.get("match", "")), function)
     with blame(policy, "except"):
         exceptions = policy.options.get("except", [])
         for exception in exceptions if isinstance(exceptions, list | tuple) else [exceptions]:
-            scope -= _packets(exception)
+            scope -= _check_fields(_packets(exception), function)
     wanted = filter_of(function).match
     with blame(policy):
         return scope & (wanted if isinstance(wanted, PacketSet) else _computed(wanted, arguments))
 
 
-def places_in(value: object) -> Iterator[Place]:
-    """The places among an invariant's arguments."""
-    if isinstance(value, Place):
+def values_in(value: object, kind: type[_Value]) -> Iterator[_Value]:
+    """Those of a type in an invariant's argument."""
+    if isinstance(value, kind):
         yield value
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
-            yield from places_in(item)
+            yield from values_in(item, kind)
+
+
+def _check_fields(packets: PacketSet, function: Function) -> PacketSet:
+    """Rules may match what a switch keeps beside a packet, but it says nothing of a packet that enters."""
+    for term in () if filter_of(function).on_rules else packets.terms():
+        for match in (term.match, *term.exceptions):
+            for field in (one for one in _OF_THE_SWITCH if match.mask & one.bits):
+                advice = '; say where they enter with "from"' if field.name.startswith("in_port") else ""
+                raise InputError(
+                    f"a match describes packets as they enter, which have no {field.name}{advice}"
+                )
+    return packets
+
+
+def _hint(key: str, options: Sequence[str]) -> str:
+    if "=" in key:
+        return ' (in braces, a match with commas needs quotes, as in "tcp,tp_dst=22")'
+    nearest = suggest(key, [*options, *_COMMON, *POLICY_KEYS])
+    return nearest or f" (it has {', '.join(dict.fromkeys([*options, *_COMMON]))})"
 
 
 def _key(parameter: str) -> str:
@@ -105,7 +128,8 @@ def _key(parameter: str) -> str:
 
 def _computed(function: Callable[..., PacketSet], arguments: Mapping[str, object]) -> PacketSet:
     try:
-        return function(**{name: arguments[name] for name in inspect.signature(function).parameters})
+        parameters = inspect.signature(function).parameters
+        return _packets(function(**{name: arguments[name] for name in parameters}))
     except ValueError as error:
         raise InputError(str(error)) from None
     except Exception as error:
@@ -155,6 +179,8 @@ def _within(place: str, value: object, annotation: Any, topology: Topology) -> o
 def _validate(value: object, annotation: Any) -> object:
     from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
+    if isinstance(value, bool) and annotation in (int, float):
+        raise InputError(f"expected a number, not {str(value).lower()}")
     try:
         return TypeAdapter(annotation).validate_python(value)
     except ValidationError as error:

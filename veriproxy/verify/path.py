@@ -127,8 +127,7 @@ class Path:
         """Why it ends as it does, in words, and what makes it uncertain. Empty if there is nothing to say."""
         last = self._way[-1]
         cause = self._steps.say(last, last.cause)
-        doubts = (self._steps.say(step.doubt_at or step, step.doubt) for step in self._way if step.doubt)
-        doubt = next(doubts, cause)
+        doubt = self._doubt() or cause
         return cause if doubt == cause else f"{cause}; uncertain, as {doubt}" if cause else doubt
 
     def leaving_as(self, match: Match | str, *, surely: bool = False) -> PacketSet:
@@ -138,6 +137,11 @@ class Path:
         """
         cube = (Match.parse(match) if isinstance(match, str) else match).cube
         return self.packets & PacketSet._of(self._steps.walk.matching(self._way[-1].header, cube)[not surely])
+
+    def _doubt(self) -> str:
+        """The first thing on the way that the model can't know, in words."""
+        doubts = (self._steps.say(step.doubt_at or step, step.doubt) for step in self._way if step.doubt)
+        return next(doubts, "")
 
     def _pairs(self) -> list[tuple[int, Key, Set]]:
         """What a violation on this path consists of. Each comes with the hop at which its headers apply."""

@@ -13,6 +13,7 @@ from veriproxy.verify.rule_change import RuleChange
 from veriproxy.verify.verdict import Fate
 
 _FILTER = "_veriproxy_filter"  # the attribute that marks a function as an invariant
+POLICY_KEYS = ("action", "name", "block_uncertain", "on_error")
 
 Function = Callable[..., Any]
 
@@ -27,6 +28,11 @@ class Violation:
     packets: PacketSet | None = None  # if only some of the path's packets break it
     certain: bool = True  # an uncertain path makes it uncertain in any case
 
+    def __post_init__(self) -> None:
+        _expect("a Violation's second argument", self.path, Path)
+        if self.packets is not None:
+            _expect("a Violation's packets", self.packets, PacketSet)
+
 
 @dataclass(frozen=True, slots=True)
 class RuleViolation:
@@ -40,6 +46,16 @@ class RuleViolation:
     _: KW_ONLY
     packets: PacketSet | None = None  # those of the first rule, unless given
 
+    def __post_init__(self) -> None:
+        _expect("a RuleViolation's message", self.message, str)
+        _expect("a RuleViolation's rules", self.rules, Sequence)
+        if not self.rules:
+            raise ValueError("a RuleViolation names at least one rule")
+        for rule in self.rules:
+            _expect("each of a RuleViolation's rules", rule, Rule)
+        if self.packets is not None:
+            _expect("a RuleViolation's packets", self.packets, PacketSet)
+
 
 @dataclass(frozen=True, slots=True)
 class Filter:
@@ -49,6 +65,7 @@ class Filter:
     exits: str | None = None
     settle: bool = False
     transient: bool = False
+    also: Function | None = None
     on_rules: bool = False
 
 
@@ -59,6 +76,24 @@ def is_invariant(value: object) -> bool:
 def filter_of(function: Function) -> Filter:
     wanted: Filter = getattr(function, _FILTER)
     return wanted
+
+
+def option_parameters(function: Function) -> list[inspect.Parameter]:
+    """Those after the ones that the Verifier gives it."""
+    return list(inspect.signature(function).parameters.values())[2 if filter_of(function).on_rules else 1 :]
+
+
+def parts_of(function: Function) -> list[Function]:
+    """An invariant, and those that it names with `also`."""
+    parts = [function]
+    while also := filter_of(parts[-1]).also:
+        parts.append(also)
+    return parts
+
+
+def _expect(what: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{what} must be a {kind.__name__}, not {value!r}")
 
 
 _OnGraphs = TypeVar(
@@ -80,6 +115,7 @@ def invariant(
     exits: str | None = None,
     settle: bool = False,
     transient: bool = False,
+    also: Function | None = None,
 ) -> Callable[[_OnGraphs], _OnGraphs]: ...
 def invariant(
     function: Function | None = None,
@@ -91,6 +127,7 @@ def invariant(
     exits: str | None = None,
     settle: bool = False,
     transient: bool = False,
+    also: Function | None = None,
 ) -> object:
     """Marks a function as an invariant. It is called with the graph of each affected class, and its options.
 
@@ -103,7 +140,11 @@ def invariant(
         exits: The parameter, a Place, where packets must be able to exit for the invariant to be broken.
         settle: An alarm waits until changes pause, as a path is installed one switch at a time.
         transient: A violation is of the change, not of the network, so it is reported and never stands.
+        also: A second invariant, with filters of its own, that each policy of this one checks too. It gets
+            the options that it names.
     """
+    if also is not None and not is_invariant(also):
+        raise TypeError("also takes a function that is marked as an invariant")
     if exits and fate not in (None, Fate.EXIT):
         raise ValueError("with exits, the fate can only be Fate.EXIT")
     if enters and fate == Fate.LOOP:
@@ -111,7 +152,7 @@ def invariant(
     if settle and transient:
         raise ValueError("a transient invariant is about one change, so it can't wait to settle")
     packets = PacketSet(match) if isinstance(match, str) else match
-    return _marker(function, Filter(packets, fate and Fate(fate), enters, exits, settle, transient))
+    return _marker(function, Filter(packets, fate and Fate(fate), enters, exits, settle, transient, also))
 
 
 @overload
@@ -134,7 +175,18 @@ def _marker(function: Function | None, wanted: Filter) -> object:
     def mark(marked: Function) -> Function:
         parameters = inspect.signature(marked).parameters
         computed_from = inspect.signature(wanted.match).parameters if callable(wanted.match) else ()
-        for name in (wanted.enters, wanted.exits, *computed_from):
+        shared = option_parameters(wanted.also) if wanted.also else ()
+        subjects = ("the change", "the rules that it overlaps") if wanted.on_rules else ("the graph",)
+        if len(parameters) < len(subjects):
+            raise TypeError(f"{marked.__name__} needs a parameter for {' and one for '.join(subjects)}")
+        if inspect.iscoroutinefunction(marked) or inspect.isasyncgenfunction(marked):
+            raise TypeError(f"{marked.__name__} can't be async")
+        for one in list(parameters.values())[len(subjects) :]:
+            if one.kind not in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY):
+                raise TypeError(f'each option of {marked.__name__} is a named parameter, unlike "{one}"')
+            if one.name in ("check", *POLICY_KEYS):
+                raise ValueError(f'"{one.name}" is a key of the policy, so it can\'t be an option')
+        for name in (wanted.enters, wanted.exits, *computed_from, *(one.name for one in shared)):
             if name is not None and name not in parameters:
                 raise ValueError(f'{marked.__name__} has no parameter "{name}"')
         setattr(marked, _FILTER, wanted)

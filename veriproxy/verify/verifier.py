@@ -14,13 +14,14 @@ from veriproxy.model.rule import Group, Rule
 from veriproxy.model.topology import Port, PortFlag, Topology
 from veriproxy.model.valid import EVERYTHING, VALID
 from veriproxy.verify.catalogue import Catalogue
-from veriproxy.verify.check import Check
+from veriproxy.verify.check import checks_of
 from veriproxy.verify.culprit import Suspects
 from veriproxy.verify.graph import ForwardingGraph
 from veriproxy.verify.ledger import Case, Ledger, Result
 from veriproxy.verify.network import Network
 from veriproxy.verify.options import blame
 from veriproxy.verify.packet_ledger import PacketLedger
+from veriproxy.verify.pairs import Pairs
 from veriproxy.verify.path import Key
 from veriproxy.verify.places import place_of
 from veriproxy.verify.policy import DEFAULT_POLICIES, Policy
@@ -53,7 +54,7 @@ class Verifier:
         self._engine = self._network.engine
         self._ids = count(1)
         catalogue = Catalogue([Path(plugin) for plugin in plugins])
-        checks = [Check(self._network, policy, catalogue) for policy in policies]
+        checks = [check for policy in policies for check in checks_of(self._network, policy, catalogue)]
         self._ledgers = [(RuleLedger if one.filter.on_rules else PacketLedger)(one) for one in checks]
         self._named_ports = [
             (port, check.policy, key) for check in checks for port, key in check.named_ports()
@@ -112,6 +113,7 @@ class Verifier:
 
     def settle(self) -> Verdict:
         """Judges the changes so far by the alarms that wait for a pause, such as `blackhole`."""
+        self._refuse_invariants()
         verdict = _QUIET
         if self._engine.pending:
             region, records = self._engine.take_unsettled()
@@ -122,13 +124,15 @@ class Verifier:
     @property
     def violations(self) -> tuple[Finding, ...]:
         """The standing violations, as of the last `settle`."""
+        self._refuse_invariants()
         return tuple(finding for ledger in self._ledgers for finding in ledger.findings())
 
     def added_since(self, baseline: "Verifier") -> tuple[Finding, ...]:
         """The standing violations that the baseline lacks, and what transient invariants say of the two."""
+        self._refuse_invariants()
         found: list[Finding] = []
         for ledger in self._ledgers:
-            same = (one for one in baseline._ledgers if one.check.policy == ledger.check.policy)
+            same = (one for one in baseline._ledgers if one.check.is_like(ledger.check))
             found += ledger.findings(next(same, None))
             if isinstance(ledger, PacketLedger) and ledger.check.filter.transient:
                 found += ledger.changed_from(baseline._network, self._ids)
@@ -188,6 +192,7 @@ class Verifier:
         return self._network.names[switch_id]
 
     def _load_records(self, batches: Iterable[bytes]) -> Verdict:
+        self._refuse_invariants()
         try:
             for batch in batches:
                 self._engine.begin(batch)
@@ -220,8 +225,15 @@ class Verifier:
         return self._engine.latencies()
 
     def _pairs(self, name: str, certain: bool = True) -> dict[Key, PacketSet]:
-        (ledger,) = (one for one in self._ledgers if one.check.name == name and isinstance(one, PacketLedger))
-        return {key: PacketSet._of_valid(headers) for key, headers in ledger.pairs[certain].items()}
+        pairs = Pairs()
+        for ledger in self._ledgers:
+            if ledger.check.name == name and isinstance(ledger, PacketLedger):
+                pairs.merge(ledger.pairs[certain])
+        return {key: PacketSet._of_valid(headers) for key, headers in pairs.items()}
+
+    def _refuse_invariants(self) -> None:
+        if self._network.calling:
+            raise RuntimeError("an invariant can't have the Verifier that called it change or judge anything")
 
     def _known(self, switch: str) -> int:
         if switch not in self._network.ids:
@@ -245,6 +257,7 @@ class Verifier:
 
     @contextmanager
     def _tentatively(self, records: bytes) -> Iterator[None]:
+        self._refuse_invariants()
         self._engine.begin(records)
         try:
             yield
@@ -254,6 +267,7 @@ class Verifier:
     def _transact(
         self, records: bytes, changes: Sequence[Change], force: bool, keep: bool, controller: str | None
     ) -> Verdict:
+        self._refuse_invariants()
         engine, doubts, committed = self._engine, self._network.doubts, False
         engine.begin(records)
         try:
