@@ -101,3 +101,20 @@ def test_endless_resubmits_take_few_lines():
     ending = format_outcomes([outcome("drop", None, hop("s1", 1, None, *[one, other] * 50, "actions=drop"))])
     rules = [line.strip() for line in ending.splitlines()[2:]]
     assert (len(rules), *rules[-2:]) == (40, "(62 more)", "actions=drop")
+
+
+def test_of_very_many_copies_the_shortest_way_to_each_ending_is_shown():
+    step = hop("s1", 1, None, "actions=drop")
+    copies = [
+        *[outcome("drop", None, step, step)] * 60,
+        outcome("drop", None, step),
+        outcome("loop", None, step),
+    ]
+    first, second, rest = format_outcomes(copies).split("\n\n")
+    assert (first[:4], "2. s1" in first, second[:4]) == ("DROP", False, "LOOP")
+    assert rest == "(and 60 more copies, which --json lists: 60 drop)"
+
+
+def test_a_rule_with_nothing_but_a_table_keeps_its_output():
+    text = format_outcomes([outcome("exit", 2, hop("s1", 1, 2, "table=1,actions=output:2"))])
+    assert text.endswith("table=1, actions=output:2")

@@ -1,5 +1,6 @@
 """Findings and outcomes for a person to read: the verdict, then the packets, then numbered hops."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 
@@ -14,6 +15,7 @@ from veriproxy.verify.verdict import Finding, Outcome, TracedHop
 _TERMS = 6
 _EXCEPTIONS = 4
 _ENTRIES = 8
+_OUTCOMES = 50  # past this, copies that end alike are counted
 _RULES = 40  # of one hop; a real pipeline can have 30 tables
 
 _ALL_ZERO = "(every field is zero)"
@@ -61,7 +63,27 @@ def format_resolved(finding: Finding) -> str:
 
 def format_outcomes(outcomes: Iterable[Outcome], *, port_label: PortLabel = port_number) -> str:
     """A traced packet: a paragraph for each copy, with no final newline."""
-    return "\n\n".join(_outcome(outcome, port_label) for outcome in outcomes)
+    copies = list(outcomes)
+    shown, left_out = _most_telling(copies) if len(copies) > _OUTCOMES else (copies, [])
+    paragraphs = [_outcome(outcome, port_label) for outcome in shown]
+    if left_out:
+        counts = Counter(outcome.fate.value for outcome in left_out)
+        fates = ", ".join(f"{count:,} {fate}" for fate, count in counts.most_common())
+        paragraphs.append(f"(and {len(left_out):,} more copies, which --json lists: {fates})")
+    return "\n\n".join(paragraphs)
+
+
+def _most_telling(outcomes: list[Outcome]) -> tuple[list[Outcome], list[Outcome]]:
+    """The shortest way to each ending, however many endings there are, and the rest."""
+    shortest: dict[object, Outcome] = {}
+    rest = []
+    for outcome in sorted(outcomes, key=lambda outcome: len(outcome.hops)):
+        ending = (outcome.fate, outcome.switch, outcome.port, outcome.header, outcome.certain, outcome.cause)
+        if ending in shortest:
+            rest.append(outcome)
+        else:
+            shortest[ending] = outcome
+    return list(shortest.values()), rest
 
 
 def ending_place(outcome: Outcome, port_label: PortLabel) -> str:
@@ -161,6 +183,8 @@ def _cycle(lines: list[str]) -> tuple[int, int] | None:
 def _rule(rule: Rule, hop: TracedHop, change: Change | None) -> str:
     """The rule, less actions that only repeat the `out` column."""
     text = str(rule).removesuffix(f" actions=output:{hop.out_port}")
+    if text.endswith(","):  # "table=1," would look cut off
+        text = str(rule)
     if isinstance(change, FlowMod) and change.switch == hop.switch and _same_place(change.rule, rule):
         return f"{text}   (this change)"
     return text
