@@ -3,12 +3,15 @@
 import json
 import platform
 import re
+import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
 
 import pytest
+from click.testing import CliRunner
 
+from bench import __main__ as command
 from bench import fat_tree, networks
 from bench.__main__ import EXPERIMENTS
 from bench.common import BenchError, Settings, time_updates
@@ -22,19 +25,40 @@ from veriproxy import Fate, ForwardingGraph, Policy, Verifier, invariant
 from veriproxy.model.records import unpack
 
 RIB, UPDATES = "bgp/jinx.updates.20140530.2345.bz2", "bgp/updates.20161101.0000.bz2"
+TINY = ("--scale=0.001", "--rounds=1")
 
 
-def bench(*arguments):
-    command = [sys.executable, "-m", "bench", "--scale=0.001", "--rounds=1", *map(str, arguments)]
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+def shortened(data, folder):
+    """The public data, with only the start of each network's trace: reading the rest takes seconds."""
+    shutil.copytree(data / "networks", folder / "networks", copy_function=shutil.copyfile)
+    for path in folder.glob("networks/*/updates"):
+        path.write_text("".join(path.read_text().splitlines(keepends=True)[:2500]))
+    for name in ("flows", "rocketfuel"):
+        (folder / name).symlink_to((data / name).resolve())
+    return folder
 
 
-def test_every_experiment_runs_at_a_tiny_size(data, tmp_path):
+def test_every_experiment_runs_at_a_tiny_size(data, tmp_path, monkeypatch):
+    monkeypatch.setenv("VERIPROXY_DATA", str(shortened(data, tmp_path)))
     output = tmp_path / "figures.json"
-    done = bench(
-        "--rib", data / RIB, "--updates", data / UPDATES, "--peer", "sh -c 'echo 7'", "--json", output
+    apart = command._run_apart
+
+    def run(name, settings):  # starting a process costs more than a tiny experiment, so only one gets its own
+        return apart(name, settings) if name == "k-monitor" else EXPERIMENTS[name](settings)
+
+    monkeypatch.setattr(command, "_run_apart", run)
+    arguments = (
+        "--rib",
+        data / RIB,
+        "--updates",
+        data / UPDATES,
+        "--peer",
+        "sh -c 'echo 7'",
+        "--json",
+        output,
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    done = CliRunner().invoke(command.main, [*TINY, *map(str, arguments)], catch_exceptions=False)
+    assert done.exit_code == 0, done.output
     report = json.loads(output.read_text())
     assert [name for name, rows in report["experiments"].items() if rows] == list(EXPERIMENTS)
     assert all(f"### {name}\n" in done.stdout for name in EXPERIMENTS)
@@ -79,7 +103,9 @@ def test_an_invariant_that_raises_gives_no_figure():
 
 def test_missing_data_is_named_without_a_traceback(tmp_path, monkeypatch):
     monkeypatch.setenv("VERIPROXY_DATA", str(tmp_path))
-    done = bench("dumps")
+    done = subprocess.run(
+        [sys.executable, "-m", "bench", *TINY, "dumps"], cwd=ROOT, capture_output=True, text=True
+    )
     assert done.returncode == 1
     assert "set VERIPROXY_DATA" in done.stdout
     assert "Traceback" not in done.stderr

@@ -42,7 +42,6 @@ RARE = [
     old_entry("2001:db8::7", "2001:db8::/32", [1, 23456], as4_path=[70000]),
 ]
 GOOD = update("192.0.2.1", "10.0.0.0/8", [1, 2])
-spelt = lru_cache(4096, typed=True)(str)  # a table repeats its prefixes and paths
 
 
 @lru_cache
@@ -60,8 +59,8 @@ def agree_with_bgpdump(file):
         theirs, ours, states = [], [], 0
         for route in file:
             if isinstance(route, Route):
-                path = "W" if route.path is None else spelt(route.path)
-                ours.append(f"{route.peer} {spelt(route.prefix)} {route.path_id} {path}")
+                path = "W" if route.path is None else route.path
+                ours.append(f"{route.peer} {route.prefix} {route.path_id} {path}")
         for line in process.stdout:
             kind, _, event, peer, _, prefix, *rest = line.rstrip().split("|", 8)
             states += event == "STATE"
