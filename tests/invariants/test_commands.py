@@ -144,3 +144,13 @@ def test_the_list_has_every_shipped_invariant_and_the_plugins(tmp_path):
         "    limit  integer (default 4)",
     ]
     assert 'did you mean "acl"' in run("invariants", "acls").stderr
+
+
+def test_check_warns_of_a_source_switch_where_nothing_can_enter(tmp_path):
+    network = (
+        "switches: {s1: 1, s2: 2, s3: 3}\nlinks: [[s1:2, s2:3], [s2:2, s3:3]]\nhosts: {h1: s1:1, h3: s3:1}\n"
+    )
+    config = configuration("check: isolation, from: [s1, s2], to: h3", network=network)
+    warnings = run("check", snapshot(tmp_path, config, [])).stderr
+    assert "isolation checks nothing from s2, which has no live edge port." in warnings
+    assert "from s1" not in warnings

@@ -88,3 +88,15 @@ def test_what_a_plugin_prints_stays_out_of_the_json(command, write, tmp_path):
     result = run(command, write(tmp_path, config, [RULE]), "--json")
     assert json.loads(result.stdout)["violations"] == []
     assert "called" in result.stderr
+
+
+def test_what_was_found_before_a_failure_is_not_reported_as_standing():
+    @invariant
+    def fragile(graph):
+        if any(graph.routes()):
+            raise KeyError
+        yield Violation("nothing is delivered", next(graph.paths()))
+
+    verifier = Verifier(TOPOLOGY, [Policy(fragile)])
+    verifier.load([RULE])
+    assert [finding.certain for finding in verifier.violations] == [False]

@@ -36,6 +36,8 @@ def command(snapshot: Path, baseline: Path | None, as_json: bool) -> None:
     findings = tuple(sorted(findings, key=lambda finding: not finding.certain))
     _offline.warn_if_unlinked(network.config.topology)
     _offline.warn_if_sender_needed(network.config.policies)
+    for name, switch in verifier._closed_entries():
+        click.echo(printable(f"{name} checks nothing from {switch}, which has no live edge port."), err=True)
     for name in () if before else verifier._transient_names():
         click.echo(f"{printable(name)} is about changes, so it finds nothing without --baseline.", err=True)
 

@@ -43,6 +43,10 @@ class Check:
             for place in values_in(self._arguments[option.parameter], Place):
                 yield from ((port, option.key) for port in sorted(place.ports))
 
+    def entry_switches(self) -> list[str]:
+        """Those that it names as a whole, for packets to enter at."""
+        return [port.switch for port in self.view.starts if port.number == ReservedPort.ANY]
+
     def watch(self) -> int:
         """Tells the engine what wakes it."""
         exits = [(self.network.ids[port.switch], port.number) for port in self._exits]

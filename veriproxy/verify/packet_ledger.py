@@ -143,6 +143,7 @@ class PacketLedger(Ledger):
         for standing in self._standing:
             pairs = Pairs()
             for key, headers in standing.pairs.items():
+                headers -= self.stale  # what was found there is of an earlier state
                 if isinstance(baseline, PacketLedger):
                     headers = baseline._new_part(
                         key, baseline._new_part(key, headers, True), standing.finding.certain

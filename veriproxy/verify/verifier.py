@@ -8,6 +8,7 @@ from pathlib import Path
 
 from veriproxy.errors import InputError, suggest
 from veriproxy.model.change import Change, GroupMod, KnowledgeChange, PortChange, parse_change
+from veriproxy.model.fields import ALL_BITS
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Group, Rule
@@ -181,6 +182,15 @@ class Verifier:
         for port, policy, key in self._named_ports:
             with blame(policy, key):
                 require(port)
+
+    def _closed_entries(self) -> list[tuple[str, str]]:
+        """A policy's name with each switch where its packets should enter, but no edge port is live."""
+        named = [(one.check.name, switch) for one in self._ledgers for switch in one.check.entry_switches()]
+        if not named:
+            return []
+        with self.graphs(Match(0, ALL_BITS)) as graphs:
+            open_ = {entry.switch for graph in graphs for entry in graph.entries}
+        return [pair for pair in dict.fromkeys(named) if pair[1] not in open_]
 
     def _transient_names(self) -> list[str]:
         return [ledger.check.name for ledger in self._ledgers if ledger.check.filter.transient]
