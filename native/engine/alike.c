@@ -6,10 +6,12 @@
  * pieces that the screen suspects are ever built as sets. */
 #include <pthread.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "engine/pieces.h"
 #include "engine/screen_packet.h"
 
+#define MIXED UINT32_MAX
 enum { RULES_FOR_TWO_THREADS = 1 << 18 };
 
 /* By leaf id, for one call. */
@@ -130,8 +132,26 @@ static bool find_standings(struct vp_network *network, struct share *all)
     return true;
 }
 
-/* Regular leaves of one priority can't overlap if they have one mask. Others might, so they aren't regular, nor are
- * those that go on to other tables. Returns how many are left, or UINT32_MAX if memory ran out. */
+/* The two halves of the header space that a leaf may match in: bit 1 for IPv6, and bit 0 for the rest. */
+static unsigned families_of(const struct vp_trie *trie, const struct vp_leaf *leaf)
+{
+    const struct vp_slot ipv6 = {UINT64_C(0x86dd) << 48, UINT64_C(0xffff) << 48};
+    struct vp_slot first = trie->slot_after[0] ? leaf->key[trie->slot_after[0] - 1] : (struct vp_slot){0, 0};
+    return (unsigned)vp_keys_overlap(&ipv6, &first, 1) << 1 | !vp_key_covers(&ipv6, &first, 1);
+}
+
+/* `first` is a leaf with the mask that all so far have had, 0 before the first, or MIXED. */
+static void note_mask(const struct vp_trie *trie, uint32_t *first, uint32_t id)
+{
+    *first = *first ? *first : id;
+    for (uint32_t slot = 0; *first != MIXED && slot < trie->width; slot++)
+        if (vp_leaf(trie, *first)->key[slot].mask != vp_leaf(trie, id)->key[slot].mask)
+            *first = MIXED;
+}
+
+/* Regular leaves of one priority and family can't overlap if they have one mask. Others might, so they aren't
+ * regular, nor are those that go on to other tables.
+ * Returns how many are left, or UINT32_MAX if memory ran out. */
 static uint32_t strike_out(struct share *all)
 {
     const struct vp_trie *trie = &all->network->trie;
@@ -139,17 +159,13 @@ static uint32_t strike_out(struct share *all)
     for (uint32_t i = 0; i < all->count; i++)
         if (all->standings[all->leaves[i]].priority > highest)
             highest = all->standings[all->leaves[i]].priority;
-    uint32_t *first_at = calloc(highest + 1, sizeof *first_at);
+    uint32_t(*first_at)[2] = calloc(highest + 1, sizeof *first_at);
     if (!first_at)
         return UINT32_MAX;
-    for (uint32_t i = 0; i < all->count; i++) {
-        uint32_t id = all->leaves[i], *first = &first_at[all->standings[id].priority];
-        for (uint32_t slot = 0; all->standings[id].kind && *first != UINT32_MAX && slot < trie->width; slot++) {
-            *first = *first ? *first : id;
-            if (vp_leaf(trie, *first)->key[slot].mask != vp_leaf(trie, id)->key[slot].mask)
-                *first = UINT32_MAX;
-        }
-    }
+    for (const uint32_t *id = all->leaves; id < all->leaves + all->count; id++)
+        for (unsigned family = 0; all->standings[*id].kind && family < 2; family++)
+            if (families_of(trie, vp_leaf(trie, *id)) >> family & 1)
+                note_mask(trie, &first_at[all->standings[*id].priority][family], *id);
     for (uint32_t i = 0; i < all->count; i++) {
         struct standing *standing = &all->standings[all->leaves[i]];
         struct kind_note *note = standing->kind ? vp_string_note(all->kinds, standing->kind) : NULL;
@@ -160,7 +176,9 @@ static uint32_t strike_out(struct share *all)
                 if (vp_summary_of(all->network, leaf->rules[at].actions)->traits & VP_GOES_ON)
                     note->leaf = UINT32_MAX;
         }
-        if (note && (note->leaf == UINT32_MAX || first_at[standing->priority] == UINT32_MAX))
+        const uint32_t *first = first_at[standing->priority];
+        unsigned mixed = (unsigned)(first[1] == MIXED) << 1 | (first[0] == MIXED);
+        if (note && (note->leaf == UINT32_MAX || (mixed && mixed & families_of(trie, leaf))))
             standing->kind = 0;
         regular += standing->kind != 0;
     }
@@ -214,16 +232,46 @@ static void add_to_kind(const struct vp_trie *trie, struct vp_sets *sets, struct
         note->packets = vp_set_or(sets, note->packets, vp_set_minus(sets, packets_of(trie, sets, id), taken));
 }
 
+/* Whether a regular leaf's rules form trees that end at exits or drop rules. That is usual, and takes a fraction of
+ * the screen's time to see. `reached_from` is scratch, a number for each switch. */
+static bool forms_trees(const struct vp_network *network, const struct vp_leaf *leaf, uint32_t *reached_from)
+{
+    memset(reached_from, 0, network->switches.count * sizeof *reached_from);
+    for (uint32_t first = 0; first < leaf->count; first++) {
+        const struct vp_port *in_port = NULL;
+        for (const struct vp_rule *rule = &leaf->rules[first]; !vp_rule_drops(network, rule);) {
+            uint32_t switch_id = rule->table >> 8, output = vp_summary_of(network, rule->actions)->only_output;
+            const struct vp_port *port = output ? vp_find_port(&network->switches.at[switch_id], output - 1) : NULL;
+            if (!vp_port_sends(port) || port == in_port || port->targets.count > 1 || reached_from[switch_id] == first + 1)
+                return false;
+            if (reached_from[switch_id] || !port->targets.count)
+                break;
+            reached_from[switch_id] = first + 1;
+            struct vp_peer next = port->targets.at[0];
+            rule = leaf->count == network->switches.count ? &leaf->rules[next.switch_id]
+                                                          : vp_leaf_best(leaf, vp_table_id(next.switch_id, 0));
+            if (!rule || !vp_port_receives(in_port = vp_peer_port(network, next)))
+                return false;
+        }
+    }
+    return true;
+}
+
 static bool build_pieces(struct vp_screen *screen, struct vp_sets *sets, const struct share *all, vp_set *region,
                          unsigned wanted, struct vp_pieces *pieces)
 {
     const struct vp_trie *trie = &screen->network->trie;
     vp_set irregular = VP_EMPTY, unmatched = *region;
+    vp_ids *scratch = &screen->network->scratch;
+    scratch->count = 0;
+    if (!VP_RESERVE(*scratch, screen->network->switches.count))
+        return false;
     for (const uint32_t *id = all->leaves; id < all->leaves + all->count; id++) {
         struct standing standing = all->standings[*id];
         struct kind_note *note = standing.kind ? vp_string_note(all->kinds, standing.kind) : NULL;
         if (note && !note->screened) {
-            note->piece = vp_suspect_piece(screen, sets, NULL, note->leaf, wanted, pieces);
+            if (!wanted || !forms_trees(screen->network, vp_leaf(trie, note->leaf), scratch->at))
+                note->piece = vp_suspect_piece(screen, sets, NULL, note->leaf, wanted, pieces);
             note->screened = true;
         }
         if (note ? note->piece.packets == VP_EMPTY : !standing.gathered || (wanted && only_drops(screen->network, *id)))

@@ -96,3 +96,9 @@ def test_bad_input_ends_with_status_2_and_its_place(tmp_path):
     result = run("check", write_files(tmp_path, {"a.flows": "\npriority=x\x07 actions=drop"}), "--json")
     assert (result.exit_code, result.stdout) == (2, "")
     assert result.stderr.startswith(f"{tmp_path}/a.flows:2: ") and "\x07" not in result.stderr
+
+
+def test_every_public_dump_gets_a_verdict_with_all_its_rules(data):
+    for dump in sorted((data / "flows").glob("*.flows")):
+        status, report = run_json("check", dump)
+        assert status in (0, 1, 3) and report["rules"] == dump.read_text().count(" actions="), dump.name
