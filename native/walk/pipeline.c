@@ -158,7 +158,7 @@ static void run_group(struct vp_run *run)
     }
     if (chosen)
         enter_bucket(run, (struct vp_actions){chosen, vp_action_next(chosen)});
-    else if (buckets.first != buckets.end)
+    else
         run->state.silence = VP_CAUSE_NO_BUCKET;
 }
 

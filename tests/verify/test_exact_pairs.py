@@ -85,3 +85,27 @@ def test_a_loops_example_traces_as_a_loop_where_rules_match_the_ttl():
     finding = next(one for one in verifier.violations if one.invariant == "loop" and one.certain)
     (outcome,) = verifier.trace(Port(finding.path[0].switch, finding.path[0].in_port), finding.example)
     assert (outcome.fate, len(outcome.hops), outcome.back_at) == ("loop", 2, 0)
+
+
+def test_a_loop_that_pushes_and_pops_a_label_names_no_label():
+    verifier = loaded(
+        "a add ip,actions=push_mpls:0x8847,output:1",
+        "b add mpls,actions=pop_mpls:0x0800,output:1",
+        links=(A_TO_B, B_TO_A),
+    )
+    assert verifier._pairs("loop")["a", 2, 1] == PacketSet("ip")
+
+
+def test_a_select_group_without_buckets_loses_its_packets():
+    verifier = loaded("a group add group_id=1,type=select", "a add ip,actions=group:1")
+    assert verifier._pairs("blackhole") == {Port("a", 3): PacketSet("ip")}
+
+
+def test_the_trace_of_a_flood_on_a_mesh_is_cut_short():
+    names = [f"s{index}" for index in range(1, 9)]
+    links = [Link(Port(a, int(b[1])), Port(b, int(a[1]))) for a in names for b in names if a != b]
+    verifier = Verifier(Topology(dict.fromkeys(names), tuple(links)), [])
+    verifier.load(["s1 port 1 up", *(f"{name} add actions=flood" for name in names)])
+    *shown, rest = verifier.trace("s1:1", "ip")
+    assert any(outcome.fate == "loop" for outcome in shown)
+    assert rest.fate == "unknown" and "50,000 hops" in rest.cause

@@ -10,12 +10,16 @@ from veriproxy import _native
 from veriproxy.model.fields import FIELDS, HEADER_BITS
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
+from veriproxy.model.valid import headers_of
 from veriproxy.verify.path import Path
 from veriproxy.verify.steps import End, Step, Steps
 
 _NOTHING_KNOWN = Match().cube
 # Inner labels and tags pile up as a stack grows, and links reset what follows them: those need not repeat.
 _REPEATING = -1 << HEADER_BITS - FIELDS["mpls_lse1"].offset
+# Popping the last label leaves these bits written, though the packet no longer has them.
+_LABEL = sum(FIELDS[f"mpls_{part}"].bits for part in ("label", "tc", "bos", "ttl"))
+_LABELLED = headers_of(Match.parse("mpls")) | headers_of(Match.parse("mplsm"))
 
 
 def cycles(steps: Steps, starts: Sequence[int], packets: PacketSet) -> Iterator[Path]:
@@ -61,7 +65,9 @@ def _headers_on_cycle(
         return PacketSet.empty()._set
     written = steps.header_at(node, _NOTHING_KNOWN)
     second_tag = FIELDS["vlan_tci1"].bits if steps.network.topology.vlan_limit > 1 else 0  # a switch sees it
-    return packets._set & _native.Set(Match(written.value, written.mask & (_REPEATING | second_tag)).cube)
+    repeating = written.mask & (_REPEATING | second_tag)
+    unlabelled = (packets._set - _LABELLED) & headers_of(Match(written.value, repeating & ~_LABEL))
+    return unlabelled | packets._set & headers_of(Match(written.value, repeating))
 
 
 def _way_round(links: dict[int, list[Step]], first: Step) -> list[Step]:

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Sequence
 from contextlib import closing
 from functools import cache, partial
-from itertools import islice
 
 from veriproxy import _native
 from veriproxy.model.fields import FIELDS
@@ -17,7 +16,7 @@ from veriproxy.verify.path import Path
 from veriproxy.verify.steps import End, Step, Steps
 from veriproxy.verify.verdict import Fate, Outcome, TracedHop
 
-MAX_OUTCOMES = 10_000  # a flood on a mesh has far more paths than anyone can read
+MAX_HOPS = 50_000  # over all outcomes: a flood on a mesh has far more paths than anyone can read
 
 _TTLS = FIELDS["nw_ttl"].bits | FIELDS["mpls_ttl"].bits
 _INNER_TTLS = sum(FIELDS[name].bits & -FIELDS[name].bits for name in ("mpls_lse1", "mpls_lse2")) * 0xFF
@@ -25,7 +24,7 @@ _UNUSED = Match().cube  # every bit of a traced header is a constant or unknown
 
 
 def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
-    """One outcome for each copy. Past MAX_OUTCOMES, one with an unknown fate stands for the rest."""
+    """One outcome for each copy. Past MAX_HOPS, one with an unknown fate stands for the rest."""
     with closing(_native.Walk(network.engine, EVERYTHING)) as walk:
         start = walk.follow(network.ids[port.switch], port.number, packet.cube)
         steps = Steps(network, walk, _UNUSED)
@@ -61,15 +60,13 @@ def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
                 path.fate, hops[-1].switch, last.out_port, header, path.certain, hops, path.cause, back_at
             )
 
-        ways = list(
-            islice(
-                all_ways(steps, start, partial(state, ignored=0) if ttl_matters else state), MAX_OUTCOMES + 1
-            )
-        )
-        outcomes = list(map(outcome, map(until_round, ways) if ttl_matters else ways))
-    if len(outcomes) > MAX_OUTCOMES:
-        cause = f"there are more than {MAX_OUTCOMES:,} copies, and the rest are not shown"
-        outcomes[-1] = Outcome(Fate.UNKNOWN, port.switch, None, packet, False, (), cause)
+        outcomes: list[Outcome] = []
+        hop_count = 0
+        for way in all_ways(steps, start, partial(state, ignored=0) if ttl_matters else state):
+            if (hop_count := hop_count + len(way)) > MAX_HOPS:
+                cause = f"the copies take more than {MAX_HOPS:,} hops in all, and the rest are not shown"
+                return (*outcomes, Outcome(Fate.UNKNOWN, port.switch, None, packet, False, (), cause))
+            outcomes.append(outcome(until_round(way) if ttl_matters else way))
     return tuple(outcomes)
 
 

@@ -171,7 +171,7 @@ class _Run:
         elif group.type == "select":
             live = self.switch.live_buckets(number)
             buckets = [self.choose(live)] if live else []
-        if group.buckets and not buckets:
+        if group.type in ("select", "ff") and not buckets:
             self.silence = Ending.NO_LIVE_BUCKET
         for bucket in buckets:
             saved = dict(self.fields), self.tags
