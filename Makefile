@@ -6,6 +6,7 @@ PIP := -m pip install --quiet --disable-pip-version-check
 SETUP := $(BIN)/python setup.py --quiet
 WARNINGS := -Wall -Wextra -Werror
 
+C_FILES := $(wildcard native/*/*.c native/*/*.h)
 # The folders are listed too, so that removing a file counts as a change.
 C_SOURCES := setup.py $(wildcard native/*/ native/*/*.c native/*/*.h native/*/*.def)
 
@@ -28,12 +29,14 @@ dev: .venv/.dev build
 faucet: .venv-faucet/.installed
 
 lint: dev build/warnings/.clean
+	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
 format: dev
+	$(BIN)/clang-format -i $(C_FILES)
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 

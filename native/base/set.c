@@ -211,7 +211,8 @@ vp_set vp_set_of_words(struct vp_sets *sets, unsigned word, struct vp_slot *cube
     unsigned first = (unsigned)__builtin_clzll(used);
     uint64_t bit = UINT64_C(1) << (63 - first);
     size_t fixed = move_forward(cubes, count, bit, true), ones = move_forward(cubes, fixed, bit, false);
-    vp_set high = vp_set_of_words(sets, word, cubes, ones), low = vp_set_of_words(sets, word, cubes + ones, fixed - ones);
+    vp_set high = vp_set_of_words(sets, word, cubes, ones),
+           low = vp_set_of_words(sets, word, cubes + ones, fixed - ones);
     vp_set open = vp_set_of_words(sets, word, cubes + fixed, count - fixed);
     return vp_set_or(sets, make(sets, word * 64 + first, low, high), open);
 }

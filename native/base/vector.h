@@ -14,8 +14,8 @@
     }
 
 /* Makes room for `more` items. False if memory ran out, and the vector is then as it was. */
-#define VP_RESERVE(v, more)                             \
-    ((size_t)(v).count + (more) <= (v).capacity ||      \
+#define VP_RESERVE(v, more)                        \
+    ((size_t)(v).count + (more) <= (v).capacity || \
      vp_grow(&(v).at, &(v).capacity, (size_t)(v).count + (more), sizeof *(v).at))
 
 #define VP_APPEND(v, ...) (VP_RESERVE(v, 1) && ((v).at[(v).count++] = (__VA_ARGS__), true))

@@ -60,7 +60,8 @@ static void *sort_share(void *argument)
         for (uint32_t at = 0; at < leaf->count; at++) {
             const struct vp_rule *rule = &leaf->rules[at];
             highest = rule->priority > highest ? rule->priority : highest;
-            uneven |= (rule->table & 0xff) | (rule->priority ^ leaf->rules[0].priority) | (at && rule->table == rule[-1].table);
+            uneven |= (rule->table & 0xff) | (rule->priority ^ leaf->rules[0].priority) |
+                      (at && rule->table == rule[-1].table);
             actions[uneven ? 0 : at] = rule->actions;
         }
         uint32_t kind = uneven ? 0 : vp_intern(share->kinds, actions, share->routers * sizeof *actions);
@@ -92,7 +93,8 @@ static bool sort_leaves(struct share *all)
         uint32_t *kind = &all->likenesses[second.leaves[i]].kind;
         uint32_t *joined = *kind ? vp_string_note(&kinds, *kind) : kind;
         if (*kind && !*joined)
-            second.failed = !(*joined = vp_intern(all->kinds, vp_string_bytes(&kinds, *kind), all->routers * sizeof *kind));
+            second.failed =
+                !(*joined = vp_intern(all->kinds, vp_string_bytes(&kinds, *kind), all->routers * sizeof *kind));
         *kind = *joined;
     }
     vp_intern_free(&kinds);
@@ -118,14 +120,17 @@ static bool find_standings(struct vp_network *network, struct share *all)
     network->scratch.count = 0;
     for (uint32_t i = 0; room && i < all->count; i++)
         room = network->likenesses.at[all->leaves[i]].current || VP_APPEND(network->scratch, all->leaves[i]);
-    struct share edited = {network, network->scratch.at, network->scratch.count, all->routers, network->likenesses.at, NULL, all->kinds, false};
+    struct share edited = {
+        network, network->scratch.at, network->scratch.count, all->routers, network->likenesses.at, NULL, all->kinds,
+        false};
     if (!room || (edited.count && !sort_leaves(&edited))) {
         forget_likenesses(network, all->routers);
         return false;
     }
     for (const uint32_t *id = all->leaves; id < all->leaves + all->count; id++) {
         struct vp_likeness likeness = network->likenesses.at[*id];
-        all->standings[*id] = (struct standing){likeness.kind, likeness.priority, vp_leaf(&network->trie, *id)->count > 0};
+        all->standings[*id] =
+            (struct standing){likeness.kind, likeness.priority, vp_leaf(&network->trie, *id)->count > 0};
     }
     for (uint32_t kind = 1; kind <= all->kinds->strings.count; kind++)
         *(struct kind_note *)vp_string_note(all->kinds, kind) = (struct kind_note){0};
@@ -209,7 +214,8 @@ static void find_taken(struct vp_screen *screen, struct vp_sets *sets, const str
     for (uint32_t i = 0; i < screen->leaves.count; i++) {
         struct standing other = standings[screen->leaves.at[i]];
         if (other.gathered && other.kind != own.kind && other.priority + !other.kind > own.priority)
-            taken[other.kind != 0] = vp_set_or(sets, taken[other.kind != 0], packets_of(trie, sets, screen->leaves.at[i]));
+            taken[other.kind != 0] =
+                vp_set_or(sets, taken[other.kind != 0], packets_of(trie, sets, screen->leaves.at[i]));
     }
 }
 
@@ -223,7 +229,8 @@ static bool only_drops(const struct vp_network *network, uint32_t id)
     return true;
 }
 
-static void add_to_kind(const struct vp_trie *trie, struct vp_sets *sets, struct kind_note *note, uint32_t id, vp_set taken)
+static void add_to_kind(const struct vp_trie *trie, struct vp_sets *sets, struct kind_note *note, uint32_t id,
+                        vp_set taken)
 {
     const struct vp_slot *key = vp_leaf(trie, id)->key;
     if (taken == VP_EMPTY && trie->width && key[0].mask && !vp_key_is_wide(key, trie->width))
@@ -242,7 +249,8 @@ static bool forms_trees(const struct vp_network *network, const struct vp_leaf *
         for (const struct vp_rule *rule = &leaf->rules[first]; !vp_rule_drops(network, rule);) {
             uint32_t switch_id = rule->table >> 8, output = vp_summary_of(network, rule->actions)->only_output;
             const struct vp_port *port = output ? vp_find_port(&network->switches.at[switch_id], output - 1) : NULL;
-            if (!vp_port_sends(port) || port == in_port || port->targets.count > 1 || reached_from[switch_id] == first + 1)
+            if (!vp_port_sends(port) || port == in_port || port->targets.count > 1 ||
+                reached_from[switch_id] == first + 1)
                 return false;
             if (reached_from[switch_id] || !port->targets.count)
                 break;
@@ -317,7 +325,8 @@ bool vp_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, const vp_id
     if (!(all.standings = calloc((size_t)network->trie.leaves_used + 1, sizeof *all.standings)))
         return false;
     uint32_t regular = find_standings(network, &all) ? strike_out(&all) : UINT32_MAX;
-    bool room = regular != UINT32_MAX && (2 * (uint64_t)regular + (wanted ? filters : 0) < all.count || !regular || build_pieces(screen, sets, &all, region, wanted, pieces));
+    bool room = regular != UINT32_MAX && (2 * (uint64_t)regular + (wanted ? filters : 0) < all.count || !regular ||
+                                          build_pieces(screen, sets, &all, region, wanted, pieces));
     free(all.standings);
     return room;
 }

@@ -156,7 +156,8 @@ static bool picks(const struct vp_network *network, const struct vp_change *chan
         return false;
     return actions ||
            ((change->port == VP_PORT_ANY || vp_actions_output_to(vp_actions_of(network, rule.actions), change->port)) &&
-            (change->group == VP_GROUP_ANY || vp_actions_use_group(vp_actions_of(network, rule.actions), change->group)));
+            (change->group == VP_GROUP_ANY ||
+             vp_actions_use_group(vp_actions_of(network, rule.actions), change->group)));
 }
 
 static bool edit_leaf(struct vp_network *network, const struct vp_change *change, uint32_t actions, uint32_t id)

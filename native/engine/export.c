@@ -13,7 +13,8 @@ static bool append(vp_records *records, struct vp_change head, const struct vp_t
     memcpy(at, &head, sizeof head);
     if (terms)
         memcpy(at + sizeof head, terms, head.term_count * sizeof *terms);
-    memcpy(at + sizeof head + head.term_count * sizeof *terms, actions.first, head.action_count * sizeof *actions.first);
+    memcpy(at + sizeof head + head.term_count * sizeof *terms, actions.first,
+           head.action_count * sizeof *actions.first);
     records->count += (uint32_t)words;
     return true;
 }
@@ -42,14 +43,16 @@ static bool append_rule(const struct vp_network *network, const struct vp_leaf *
 
 bool vp_export_rule(const struct vp_network *network, uint32_t leaf, uint32_t index, vp_records *records)
 {
-    return append_rule(network, vp_leaf(&network->trie, leaf), vp_leaf(&network->trie, leaf)->rules[index], VP_ADD, records);
+    return append_rule(network, vp_leaf(&network->trie, leaf), vp_leaf(&network->trie, leaf)->rules[index], VP_ADD,
+                       records);
 }
 
 static bool append_tables(const struct vp_network *network, uint32_t leaf_id, uint32_t first, uint32_t last,
                           vp_records *records)
 {
     const struct vp_leaf *leaf = vp_leaf(&network->trie, leaf_id);
-    for (uint32_t at = leaf->rules ? vp_leaf_seek(leaf, first) : UINT32_MAX; at < leaf->count && leaf->rules[at].table <= last; at++)
+    for (uint32_t at = leaf->rules ? vp_leaf_seek(leaf, first) : UINT32_MAX;
+         at < leaf->count && leaf->rules[at].table <= last; at++)
         if (!append_rule(network, leaf, leaf->rules[at], VP_ADD, records))
             return false;
     return true;
@@ -91,7 +94,8 @@ bool vp_export_groups(const struct vp_network *network, uint32_t switch_id, vp_r
     const struct vp_switch *device = &network->switches.at[switch_id];
     for (uint32_t i = 0; i < device->groups.count; i++) {
         struct vp_group group = device->groups.at[i];
-        struct vp_change head = {switch_id, VP_GROUP_ADD, (uint8_t)group.type, .port = VP_BUCKET_ALL, .group = group.id};
+        struct vp_change head = {switch_id, VP_GROUP_ADD, (uint8_t)group.type, .port = VP_BUCKET_ALL,
+                                 .group = group.id};
         if (!append(records, head, NULL, vp_actions_of(network, group.buckets)))
             return false;
     }

@@ -85,8 +85,8 @@ static bool watches_live(const struct vp_network *network, const struct vp_switc
     return false;
 }
 
-bool vp_bucket_live(const struct vp_network *network, const struct vp_switch *device,
-                    const struct vp_group *group, const struct vp_action *bucket)
+bool vp_bucket_live(const struct vp_network *network, const struct vp_switch *device, const struct vp_group *group,
+                    const struct vp_action *bucket)
 {
     unsigned lookups = 1024;
     return (group->type != VP_GROUP_SELECT || bucket->offset) && watches_live(network, device, bucket, &lookups);

@@ -39,11 +39,11 @@ struct vp_details {
 
 struct vp_switch {
     VP_VECTOR(struct vp_port) ports;
-    vp_ids port_after; /* by port number below VP_INDEXED_PORTS: its index + 1 */
+    vp_ids port_after;                 /* by port number below VP_INDEXED_PORTS: its index + 1 */
     VP_VECTOR(struct vp_group) groups; /* by id */
     vp_ids learners;                   /* the action list of each rule or group that learns */
     uint32_t rule_count, intricate, group_users;
-    uint32_t forks; /* rules that send a copy and then go to another table */
+    uint32_t forks;                  /* rules that send a copy and then go to another table */
     uint32_t wide_rules, catch_alls; /* rules with a wide key, and rules of table 0 that match everything */
     uint32_t wide_senders;           /* the wide rules that don't drop */
     uint16_t above_wide;             /* 65535 less the lowest priority that a wide rule has had */
@@ -57,9 +57,9 @@ enum vp_edit_kind { VP_EDIT_RULE, VP_EDIT_GROUP, VP_EDIT_PORT, VP_EDIT_LINK, VP_
 struct vp_edit {
     enum vp_edit_kind kind;
     uint32_t switch_id;
-    uint32_t place;  /* the leaf, the port's index or the table */
-    bool outside;    /* the rule or link is now in the journal, not in the model */
-    bool harmless;   /* forwarding is the same either way */
+    uint32_t place; /* the leaf, the port's index or the table */
+    bool outside;   /* the rule or link is now in the journal, not in the model */
+    bool harmless;  /* forwarding is the same either way */
     union {
         struct vp_rule rule;
         struct vp_group group;
@@ -80,7 +80,7 @@ struct vp_network {
     struct vp_intern actions, details;
     VP_VECTOR(struct vp_switch) switches;
     VP_VECTOR(struct vp_edit) journal;
-    bool undone; /* the journal is swapped out: the model is as before the transaction */
+    bool undone;      /* the journal is swapped out: the model is as before the transaction */
     uint64_t version; /* changes whenever anything else may have, other than by a flip */
     vp_ids scratch;
     VP_VECTOR(struct vp_likeness) likenesses; /* by leaf id, for `routers` switches with rules */
@@ -90,9 +90,9 @@ struct vp_network {
     unsigned vlan_limit;
     /* These only grow. `written` is the bits that some action may write. */
     uint64_t written[VP_WORDS];
-    bool stacks_tags; /* some packet may carry more than one tag */
+    bool stacks_tags;    /* some packet may carry more than one tag */
     bool may_lack_group; /* some action may name a group that doesn't exist */
-    bool copies_ttl;  /* some action reads a TTL into another field */
+    bool copies_ttl;     /* some action reads a TTL into another field */
 };
 
 void vp_network_init(struct vp_network *network, unsigned vlan_limit);
@@ -115,8 +115,8 @@ uint32_t vp_group_index(const struct vp_switch *device, uint32_t id);
 const struct vp_group *vp_find_group(const struct vp_switch *device, uint32_t id);
 
 /* Whether a select or fast-failover group may use the bucket. */
-bool vp_bucket_live(const struct vp_network *network, const struct vp_switch *device,
-                    const struct vp_group *group, const struct vp_action *bucket);
+bool vp_bucket_live(const struct vp_network *network, const struct vp_switch *device, const struct vp_group *group,
+                    const struct vp_action *bucket);
 
 static inline struct vp_port *vp_find_port(const struct vp_switch *device, uint32_t number)
 {

@@ -61,8 +61,8 @@ static bool sample_leaves(struct vp_screen *screen, const struct vp_slot *key)
                 : vp_trie_gather_from(&network->trie, false, key, LEAVES_PER_PIECE, &screen->leaves);
 }
 
-struct vp_piece vp_suspect_piece(struct vp_screen *screen, struct vp_sets *sets, const struct vp_slot *key, uint32_t leaf,
-                                 unsigned wanted, struct vp_pieces *pieces)
+struct vp_piece vp_suspect_piece(struct vp_screen *screen, struct vp_sets *sets, const struct vp_slot *key,
+                                 uint32_t leaf, unsigned wanted, struct vp_pieces *pieces)
 {
     struct vp_piece piece = {VP_FULL, leaf != 0, pieces->ports.count, 0};
     if (!wanted)
@@ -74,7 +74,8 @@ struct vp_piece vp_suspect_piece(struct vp_screen *screen, struct vp_sets *sets,
         return (struct vp_piece){found ? VP_FULL : VP_EMPTY, piece.alike, 0, 0};
     for (uint32_t i = 0; wanted == VP_MAY_CYCLE && i < screen->visits.count; i++) {
         const struct vp_visit *visit = &screen->visits.at[i];
-        sets->failed |= visit->cyclic && !VP_APPEND(pieces->ports, (struct vp_start){visit->switch_id, visit->port->number});
+        sets->failed |=
+            visit->cyclic && !VP_APPEND(pieces->ports, (struct vp_start){visit->switch_id, visit->port->number});
     }
     for (uint32_t i = 0; wanted == VP_MAY_LOSE && i < screen->losers.count; i++)
         sets->failed |= !VP_APPEND(pieces->ports, (struct vp_start){screen->losers.at[i], VP_PORT_ANY});

@@ -9,7 +9,7 @@ typedef VP_VECTOR(vp_set) vp_set_list;
 
 struct vp_piece {
     vp_set packets;
-    bool alike; /* every switch treats them alike, so a walk of any one of them serves */
+    bool alike;                      /* every switch treats them alike, so a walk of any one of them serves */
     uint32_t first_port, port_count; /* if any: the only ports to walk from, VP_PORT_ANY being a switch's edge ports */
 };
 
@@ -32,8 +32,8 @@ bool vp_region_pieces(struct vp_screen *screen, struct vp_sets *sets, vp_set reg
 bool vp_plain_classes(struct vp_screen *screen, struct vp_sets *sets, vp_set piece, vp_set_list *classes);
 
 /* Screens a key, or else a leaf. If it is suspect, returns a piece of all packets, with its starts in `pieces`. */
-struct vp_piece vp_suspect_piece(struct vp_screen *screen, struct vp_sets *sets, const struct vp_slot *key, uint32_t leaf,
-                                 unsigned wanted, struct vp_pieces *pieces);
+struct vp_piece vp_suspect_piece(struct vp_screen *screen, struct vp_sets *sets, const struct vp_slot *key,
+                                 uint32_t leaf, unsigned wanted, struct vp_pieces *pieces);
 
 /* In alike.c, for a plain network, given the leaves that overlap the region. Appends a piece for each distinct way
  * in which all the switches treat a match, and leaves in *region the packets that this doesn't account for. */

@@ -119,7 +119,8 @@ static vp_set region_of_rule(struct vp_screen *screen, struct vp_sets *sets, con
     for (uint32_t i = 0; i < screen->leaves.count; i++) {
         const struct vp_leaf *leaf = vp_leaf(trie, screen->leaves.at[i]);
         const struct vp_rule *rule = vp_leaf_best(leaf, edit->rule.table);
-        if (rule && rule->priority > edit->rule.priority && !(vp_summary_of(network, rule->actions)->traits & VP_CONJOINS))
+        if (rule && rule->priority > edit->rule.priority &&
+            !(vp_summary_of(network, rule->actions)->traits & VP_CONJOINS))
             taken = vp_set_or(sets, taken, taken_by(network, sets, leaf->key, changed->key));
     }
     return vp_set_minus(sets, region_of_leaf(network, sets, changed), taken);

@@ -44,7 +44,7 @@ static bool gather_leaves(struct vp_screen *screen, const struct vp_slot *key, b
                 : vp_trie_gather_from(trie, false, key, UINT32_MAX, &screen->leaves);
 }
 
-static bool gather(struct vp_screen *screen, struct vp_screen_packet *packet)
+bool vp_screen_gather(struct vp_screen *screen, struct vp_screen_packet *packet)
 {
     struct vp_slot key[VP_WORDS];
     vp_packet_words(&screen->network->trie, packet->key, key);
@@ -248,7 +248,8 @@ static safety run_group(struct vp_screen *screen, const struct vp_screen_packet 
         struct vp_screen_packet copy;
         vp_screen_copy(&copy, packet, network->trie.width);
         copy.sent = true;
-        safety next = in_set_order(vp_action_body(bucket)) ? run(screen, &copy, vp_action_body(bucket)) : give_up(screen);
+        safety next =
+            in_set_order(vp_action_body(bucket)) ? run(screen, &copy, vp_action_body(bucket)) : give_up(screen);
         result = chooses && !first ? both(result, next) : either(result, next);
         first = false;
         if (group->type == VP_GROUP_FAST_FAILOVER)
@@ -314,7 +315,7 @@ static safety run_rule(struct vp_screen *screen, const struct vp_screen_packet *
         narrowed.in_port = (uint32_t)(narrowed.key[in_port - 1].value >> 32);
     if (summary->traits & VP_INTRICATE ||
         (packet->leaves > FEW_LEAVES && !vp_key_covers(candidate.key, packet->key, network->trie.width) &&
-         !gather(screen, &narrowed)))
+         !vp_screen_gather(screen, &narrowed)))
         return give_up(screen);
     safety result;
     if (summary->only_output) {
@@ -349,7 +350,8 @@ static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet,
         return UNSAFE;
     if (screen->depth == MAX_DEPTH)
         return give_up(screen);
-    if (!table && vp_is_filter(device) && (!device->alike || !(vp_summary_of(screen->network, device->common)->traits & VP_GOES_ON))) {
+    if (!table && vp_is_filter(device) &&
+        (!device->alike || !(vp_summary_of(screen->network, device->common)->traits & VP_GOES_ON))) {
         screen->depth++;
         safety passed = device->alike ? run(screen, packet, vp_actions_of(screen->network, device->common)) : SAFE;
         screen->depth--;
@@ -357,7 +359,7 @@ static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet,
     }
     if (device->wide_senders && !packet->wide)
         packet->wide = packet->stale = true;
-    if (packet->stale && !gather(screen, packet))
+    if (packet->stale && !vp_screen_gather(screen, packet))
         return give_up(screen);
     bool covered = find_candidates(screen, packet, packet->key, vp_table_id(packet->switch_id, table), ceiling);
     safety result = covered ? SAFE : miss(screen, packet, table);
@@ -370,7 +372,7 @@ static safety look_up(struct vp_screen *screen, struct vp_screen_packet *packet,
     return result;
 }
 
-static void begin(struct vp_screen *screen, unsigned wanted, bool from_edges)
+void vp_screen_begin(struct vp_screen *screen, unsigned wanted, bool from_edges)
 {
     screen->visits.count = screen->visit_keys.count = screen->exits.count = screen->losers.count = screen->found = 0;
     screen->wanted = wanted;
@@ -378,9 +380,8 @@ static void begin(struct vp_screen *screen, unsigned wanted, bool from_edges)
     screen->budget = BASE_BUDGET + (int64_t)BUDGET_PER_LEAF * screen->leaves.count;
 }
 
-/* Runs `rule` if it is given, or else looks the packet up below `ceiling`. */
-static void start(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table, const struct vp_rule *rule,
-                  int ceiling)
+void vp_screen_start(struct vp_screen *screen, struct vp_screen_packet *packet, unsigned table,
+                     const struct vp_rule *rule, int ceiling)
 {
     const struct vp_switch *device = switch_at(screen, packet->switch_id);
     packet->sent = table && device->forks;
@@ -392,148 +393,12 @@ static void start(struct vp_screen *screen, struct vp_screen_packet *packet, uns
         give_up(screen);
         return;
     }
-    if ((rule ? run_rule(screen, packet, (struct vp_candidate){packet->key, rule}) : look_up(screen, packet, table, ceiling)) == SAFE)
+    if ((rule ? run_rule(screen, packet, (struct vp_candidate){packet->key, rule})
+              : look_up(screen, packet, table, ceiling)) == SAFE)
         return;
     screen->found |= VP_MAY_LOSE;
     if (screen->wanted & VP_UNLISTED && !VP_APPEND(screen->losers, packet->switch_id))
         give_up(screen);
-}
-
-/* The rule that now has the edited one's place, or NULL. */
-static const struct vp_rule *rule_in_place(const struct vp_network *network, const struct vp_edit *edit)
-{
-    const struct vp_leaf *leaf = vp_leaf(&network->trie, edit->place);
-    for (uint32_t at = vp_leaf_seek(leaf, edit->rule.table); at < leaf->count && leaf->rules[at].table == edit->rule.table; at++)
-        if (leaf->rules[at].priority == edit->rule.priority)
-            return &leaf->rules[at];
-    return NULL;
-}
-
-bool vp_screen_ends_well(const struct vp_network *network, const struct vp_edit *edit)
-{
-    const struct vp_switch *device = &network->switches.at[edit->switch_id];
-    if (edit->outside || network->journal.count > 1 || device->intricate || device->forks || device->knowledge != VP_KNOWN)
-        return false;
-    uint32_t only_output = vp_summary_of(network, edit->rule.actions)->only_output;
-    const struct vp_port *port = only_output ? vp_find_port(device, only_output - 1) : NULL;
-    return port ? vp_port_sends(port) && !port->targets.count && !port->sources.count
-                : vp_rule_drops(network, &edit->rule);
-}
-
-/* Whether every packet that has the packet words of `outer` and matches `inner` also matches `outer`. */
-static bool covers_beyond_packet(const struct vp_trie *trie, const struct vp_slot *outer, const struct vp_slot *inner)
-{
-    for (uint32_t slot = 0; slot < trie->width; slot++)
-        if (trie->word_of[slot] >= VP_TUNNEL_WORD && !vp_key_covers(&outer[slot], &inner[slot], 1))
-            return false;
-    return true;
-}
-
-bool vp_screen_affects(struct vp_screen *screen, const struct vp_edit *edit, bool alone)
-{
-    const struct vp_network *network = screen->network;
-    const struct vp_trie *trie = &network->trie;
-    const struct vp_slot *key = vp_leaf(trie, edit->place)->key;
-    const struct vp_switch *device = switch_at(screen, edit->switch_id);
-    struct vp_slot open[VP_WORDS];
-    vp_packet_words(trie, key, open);
-    screen->leaves.count = 0;
-    screen->kept = UINT32_MAX;
-    if (device->intricate || vp_summary_of(network, edit->rule.actions)->traits & VP_INTRICATE)
-        alone = false; /* a conjunction or a learnt rule may lie between this rule and the next */
-    bool filters = vp_is_filter(device);
-    screen->wide = vp_needs_wide(device);
-    if (device->wide_rules && !screen->wide && edit->rule.priority >= UINT16_MAX - device->above_wide)
-        alone = false; /* so may a wide rule that drops, which isn't gathered */
-    if (!vp_trie_gather_near(&screen->network->trie, edit->place, open, screen->wide, &screen->leaves))
-        return true;
-    if (filters) {
-        screen->kept = screen->leaves.count;
-        return true;
-    }
-    int floor = -1, different = -1;
-    uint32_t kept = 0;
-    for (uint32_t i = 0; i < screen->leaves.count; i++) {
-        uint32_t id = screen->leaves.at[kept++] = screen->leaves.at[i];
-        const struct vp_leaf *leaf = vp_leaf(trie, id);
-        const struct vp_rule *rule = vp_leaf_best(leaf, edit->rule.table);
-        if (rule && id == edit->place && rule->priority == edit->rule.priority)
-            rule = rule + 1 < leaf->rules + leaf->count && rule[1].table == rule->table ? rule + 1 : NULL;
-        if (!rule && screen->wide && leaf->count == 1 && vp_key_is_wide(leaf->key, trie->width) && vp_rule_drops(network, leaf->rules))
-            kept--;
-        if (!rule || !vp_keys_overlap(leaf->key, key, trie->width))
-            continue;
-        bool covers = vp_key_covers(leaf->key, key, trie->width);
-        if (rule->priority <= edit->rule.priority) {
-            if (rule->actions != edit->rule.actions && rule->priority > different)
-                different = rule->priority;
-            if (covers && rule->priority > floor)
-                floor = rule->priority;
-        } else if (!(vp_summary_of(network, rule->actions)->traits & VP_CONJOINS)) {
-            if (covers)
-                return false;
-            kept -= covers_beyond_packet(trie, leaf->key, key);
-        }
-    }
-    screen->kept = kept;
-    return !(alone && different < floor);
-}
-
-unsigned vp_screen_edit(struct vp_screen *screen, const struct vp_edit *edit, unsigned wanted)
-{
-    if (screen->kept == UINT32_MAX)
-        return wanted;
-    const struct vp_trie *trie = &screen->network->trie;
-    struct vp_screen_packet packet;
-    packet.switch_id = edit->switch_id;
-    packet.in_port = VP_PORT_ANY;
-    packet.first_leaf = 0;
-    packet.leaves = screen->kept;
-    packet.stale = packet.crossed = false;
-    packet.wide = screen->wide;
-    packet.pruned = screen->kept < screen->leaves.count; /* a walk leaves that count as it finds it */
-    for (uint32_t slot = 0; slot < trie->width; slot++)
-        packet.key[slot] = vp_leaf(trie, edit->place)->key[slot];
-    begin(screen, wanted, false);
-    start(screen, &packet, edit->rule.table & 0xff, rule_in_place(screen->network, edit), edit->rule.priority);
-    return screen->found & wanted;
-}
-
-/* `leaf`, if not 0, is the only one that the packets match. */
-static unsigned screen_from_everywhere(struct vp_screen *screen, const struct vp_slot *key, uint32_t leaf, unsigned wanted)
-{
-    const struct vp_network *network = screen->network;
-    struct vp_screen_packet first = {.wide = leaf != 0, .leaves = 1}, packet;
-    vp_packet_words(&network->trie, key, first.key);
-    for (uint32_t slot = 0; slot < network->trie.width; slot++) { /* rewrites keep up only the bits that rules use */
-        first.key[slot].mask &= network->trie.matched[network->trie.word_of[slot]];
-        first.key[slot].value &= first.key[slot].mask;
-    }
-    vp_screen_arrive(network, &first, VP_PORT_ANY);
-    for (uint32_t i = 0; i < network->switches.count; i++)
-        first.wide |= vp_needs_wide(&network->switches.at[i]);
-    screen->leaves.count = 0;
-    if (leaf ? !VP_APPEND(screen->leaves, leaf) : !gather(screen, &first))
-        return wanted;
-    first.stale = false;
-    begin(screen, wanted, true);
-    screen->budget *= 1 + network->switches.count / 8;
-    for (; first.switch_id < network->switches.count && wanted & ~screen->found; first.switch_id++) {
-        vp_screen_copy(&packet, &first, network->trie.width);
-        if (switch_at(screen, first.switch_id)->knowledge != VP_UNSEEN)
-            start(screen, &packet, 0, NULL, UINT16_MAX);
-    }
-    return screen->found & wanted;
-}
-
-unsigned vp_screen_region(struct vp_screen *screen, const struct vp_slot *key, unsigned wanted)
-{
-    return screen_from_everywhere(screen, key, 0, wanted);
-}
-
-unsigned vp_screen_leaf(struct vp_screen *screen, uint32_t leaf, unsigned wanted)
-{
-    return screen_from_everywhere(screen, vp_leaf(&screen->network->trie, leaf)->key, leaf, wanted);
 }
 
 void vp_screen_free(struct vp_screen *screen)

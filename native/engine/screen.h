@@ -53,7 +53,7 @@ struct vp_screen {
     VP_VECTOR(struct vp_visit) visits;
     VP_VECTOR(struct vp_slot) visit_keys;
     VP_VECTOR(struct vp_candidate) candidates;
-    uint32_t kept;  /* after vp_screen_affects, the first of `leaves` are those that the walk needs */
+    uint32_t kept; /* after vp_screen_affects, the first of `leaves` are those that the walk needs */
     uint32_t wanted, found, depth, group_depth, low;
     int64_t budget;
     bool from_edges, wide;
@@ -63,7 +63,8 @@ struct vp_screen {
 bool vp_screen_affects(struct vp_screen *screen, const struct vp_edit *edit, bool alone);
 /* Whether the edit leaves a rule that ends its packets well on the spot, and so raises no suspicion. */
 bool vp_screen_ends_well(const struct vp_network *network, const struct vp_edit *edit);
-/* Straight after vp_screen_affects: which of the `wanted` suspicions the affected packets raise, from the rule onward. */
+/* Straight after vp_screen_affects: which of the `wanted` suspicions the affected packets raise, from the rule onward.
+ */
 unsigned vp_screen_edit(struct vp_screen *screen, const struct vp_edit *edit, unsigned wanted);
 /* Likewise for the packets of `key`, wherever they start. */
 unsigned vp_screen_region(struct vp_screen *screen, const struct vp_slot *key, unsigned wanted);

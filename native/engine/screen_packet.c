@@ -56,8 +56,7 @@ static bool surely_has(const struct vp_trie *trie, const struct vp_screen_packet
     return false;
 }
 
-static void set_field(const struct vp_network *network, struct vp_screen_packet *packet,
-                      const struct vp_action *action)
+static void set_field(const struct vp_network *network, struct vp_screen_packet *packet, const struct vp_action *action)
 {
     const struct vp_trie *trie = &network->trie;
     const struct vp_field *field = &vp_fields[action->field];
@@ -108,7 +107,8 @@ void vp_screen_rewrite(const struct vp_network *network, struct vp_screen_packet
         write_word(trie, packet, VP_AT_METADATA / 64, action->mask[0], action->value[0], UINT64_MAX);
         break;
     case VP_A_PUSH_VLAN:
-        packet->may_restack |= may_hide_tags(network, packet) || (network->stacks_tags && !(tag.mask & ~tag.value & PRESENT));
+        packet->may_restack |=
+            may_hide_tags(network, packet) || (network->stacks_tags && !(tag.mask & ~tag.value & PRESENT));
         write_tag(trie, packet, PRESENT, 0xffff);
         break;
     case VP_A_POP_VLAN:

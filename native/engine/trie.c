@@ -178,8 +178,8 @@ static bool lay_out(struct vp_trie *trie, const uint8_t *words, uint32_t width)
 {
     struct vp_trie old = *trie;
     char *leaves = calloc((size_t)trie->leaf_capacity + 1, (width + 2) * sizeof(struct vp_slot));
-    if (!leaves || (trie->leaf_count > trie->nodes.count &&
-                    !VP_RESERVE(trie->nodes, trie->leaf_count - trie->nodes.count))) {
+    if (!leaves ||
+        (trie->leaf_count > trie->nodes.count && !VP_RESERVE(trie->nodes, trie->leaf_count - trie->nodes.count))) {
         free(leaves);
         return false;
     }
@@ -286,8 +286,8 @@ uint32_t vp_trie_place(struct vp_trie *trie, const struct vp_term *terms, size_t
     if (!id)
         return add_leaf(trie, key);
     struct vp_leaf *leaf = vp_leaf(trie, id);
-    bool room = leaf->count < leaf->capacity ||
-                vp_grow(&leaf->rules, &leaf->capacity, leaf->count + 1, sizeof *leaf->rules);
+    bool room =
+        leaf->count < leaf->capacity || vp_grow(&leaf->rules, &leaf->capacity, leaf->count + 1, sizeof *leaf->rules);
     return room ? id : 0;
 }
 
@@ -328,7 +328,8 @@ bool vp_trie_gather(const struct vp_trie *trie, const struct vp_slot *key, uint3
            vp_trie_gather_from(trie, false, key, limit - (leaves->count - before), leaves);
 }
 
-bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit, vp_ids *leaves)
+bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit,
+                         vp_ids *leaves)
 {
     /* Each node on the way down leaves at most two branches for later. */
     struct {

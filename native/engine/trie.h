@@ -137,7 +137,8 @@ void vp_trie_prune(struct vp_trie *trie, uint32_t leaf);
 /* Appends up to `limit` leaves that overlap `key`, specific ones first. False if memory ran out. */
 bool vp_trie_gather(const struct vp_trie *trie, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
 /* The same under one root. */
-bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit, vp_ids *leaves);
+bool vp_trie_gather_from(const struct vp_trie *trie, bool wide, const struct vp_slot *key, uint32_t limit,
+                         vp_ids *leaves);
 /* Appends the leaves that overlap `key`, which is a leaf's with all but its packet words open; the wide ones only if
  * asked. Most changes are to a match that another switch has already, so the answer is kept until a leaf comes or
  * goes. */

@@ -91,7 +91,8 @@ static void wake_all(struct vp_watches *watches)
 static inline bool affects(struct pass *pass)
 {
     if (pass->effect == UNASKED)
-        pass->effect = UNAFFECTED + vp_screen_affects(pass->screen, pass->edit, pass->screen->network->journal.count == 1);
+        pass->effect =
+            UNAFFECTED + vp_screen_affects(pass->screen, pass->edit, pass->screen->network->journal.count == 1);
     return pass->effect == AFFECTED;
 }
 
@@ -215,7 +216,8 @@ static void screen_journal(struct pass *pass)
             continue; /* the first pass has woken all that it concerns */
         if (only_cuts(network, edit)) {
             for (uint32_t id = 0; id < pass->watches->all.count; id++)
-                if (pass->watches->all.at[id].suspicion != VP_MAY_CYCLE || pass->watches->all.at[id].standing != VP_EMPTY)
+                if (pass->watches->all.at[id].suspicion != VP_MAY_CYCLE ||
+                    pass->watches->all.at[id].standing != VP_EMPTY)
                     wake(pass->watches, id);
             continue;
         }
@@ -226,8 +228,9 @@ static void screen_journal(struct pass *pass)
         }
         /* A replaced rule is two edits with one effect. */
         if (edit->kind == VP_EDIT_RULE)
-            screen_rule(pass, i && edit[-1].kind == VP_EDIT_RULE && !edit[-1].harmless && edit[-1].place == edit->place &&
-                                  edit[-1].rule.table == edit->rule.table && edit[-1].rule.priority == edit->rule.priority);
+            screen_rule(pass, i && edit[-1].kind == VP_EDIT_RULE && !edit[-1].harmless &&
+                                  edit[-1].place == edit->place && edit[-1].rule.table == edit->rule.table &&
+                                  edit[-1].rule.priority == edit->rule.priority);
     }
 }
 

@@ -83,7 +83,8 @@ static PyObject *add_watch(PyObject *self, PyObject *args)
     unsigned suspicion;
     int settles, on_rules;
     PyObject *ports;
-    if (!PyArg_ParseTuple(args, "O&IppO!", vp_unwrap_cube, &match, &suspicion, &settles, &on_rules, &PyList_Type, &ports))
+    if (!PyArg_ParseTuple(args, "O&IppO!", vp_unwrap_cube, &match, &suspicion, &settles, &on_rules, &PyList_Type,
+                          &ports))
         return NULL;
     vp_ids exits = {0};
     bool room = true;
@@ -92,7 +93,8 @@ static PyObject *add_watch(PyObject *self, PyObject *args)
         room = PyArg_ParseTuple(PyList_GET_ITEM(ports, i), "II", &switch_id, &port) &&
                VP_APPEND(exits, vp_exit_id(switch_id, port));
     }
-    struct vp_watch watch = {.suspicion = exits.count ? VP_MAY_EXIT : suspicion, .settles = settles, .on_rules = on_rules};
+    struct vp_watch watch = {
+        .suspicion = exits.count ? VP_MAY_EXIT : suspicion, .settles = settles, .on_rules = on_rules};
     room = room && vp_watches_add(watches, watch, &match, exits.at, exits.count);
     free(exits.at);
     return room ? PyLong_FromLong(watches->all.count - 1) : PyErr_Occurred() ? NULL : PyErr_NoMemory();
@@ -216,7 +218,8 @@ static PyObject *pieces(PyObject *self, PyObject *args)
         PyObject *places = PyList_New(0);
         for (uint32_t at = piece.first_port; places && at < piece.first_port + piece.port_count; at++)
             vp_append(&places, Py_BuildValue("(II)", found.ports.at[at].switch_id, found.ports.at[at].number));
-        vp_append(&list, Py_BuildValue("(NNN)", vp_wrap_set(vp_module_of(self), piece.packets), PyBool_FromLong(piece.alike), places));
+        vp_append(&list, Py_BuildValue("(NNN)", vp_wrap_set(vp_module_of(self), piece.packets),
+                                       PyBool_FromLong(piece.alike), places));
     }
     free(found.all.at);
     free(found.ports.at);
@@ -243,7 +246,8 @@ static PyObject *take_unsettled(PyObject *self, PyObject *Py_UNUSED(unused))
     struct vp_engine *engine = engine_of(self);
     PyObject *packets = vp_wrap_set(vp_module_of(self), vp_engine_unsettled_region(engine));
     const char *records = engine->unsettled.count ? (const char *)engine->unsettled.at : "";
-    PyObject *result = Py_BuildValue("(Ny#)", packets, records, (Py_ssize_t)(engine->unsettled.count * sizeof(uint64_t)));
+    PyObject *result =
+        Py_BuildValue("(Ny#)", packets, records, (Py_ssize_t)(engine->unsettled.count * sizeof(uint64_t)));
     if (result) {
         engine->unsettled.count = engine->unsettled_count = 0;
         engine->all_unsettled = false;
@@ -304,7 +308,8 @@ static PyObject *latencies(PyObject *self, PyObject *Py_UNUSED(unused))
     return list;
 }
 
-static PyObject *export(PyObject *self, PyObject *number, bool (*write)(const struct vp_network *, uint32_t, vp_records *))
+static PyObject *export(PyObject *self, PyObject *number,
+                        bool (*write)(const struct vp_network *, uint32_t, vp_records *))
 {
     const struct vp_network *network = &engine_of(self)->network;
     vp_records records = {0};
@@ -412,16 +417,17 @@ static PyMethodDef methods[] = {
 };
 
 static PyGetSetDef properties[] = {
-    {"pending", get_pending, NULL, NULL, NULL},
-    {"rule_count", get_rule_count, NULL, NULL, NULL},
-    {"version", get_version, NULL, NULL, NULL},
-    {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},
-    {"uses_ttl", get_uses_ttl, NULL, NULL, NULL},
-    {NULL, NULL, NULL, NULL, NULL},
+    {"pending", get_pending, NULL, NULL, NULL},   {"rule_count", get_rule_count, NULL, NULL, NULL},
+    {"version", get_version, NULL, NULL, NULL},   {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},
+    {"uses_ttl", get_uses_ttl, NULL, NULL, NULL}, {NULL, NULL, NULL, NULL, NULL},
 };
 
 static PyType_Slot slots[] = {
-    {Py_tp_new, engine_new}, {Py_tp_dealloc, engine_dealloc}, {Py_tp_methods, methods}, {Py_tp_getset, properties}, {0, NULL},
+    {Py_tp_new, engine_new},
+    {Py_tp_dealloc, engine_dealloc},
+    {Py_tp_methods, methods},
+    {Py_tp_getset, properties},
+    {0, NULL},
 };
 
 int vp_bind_engine(PyObject *module)

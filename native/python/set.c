@@ -161,16 +161,25 @@ static PyObject *set_split(PyObject *self, PyObject *Py_UNUSED(unused))
 }
 
 static PyMethodDef methods[] = {
-    {"bound", set_bound, METH_NOARGS, NULL},   {"pick", set_pick, METH_NOARGS, NULL},
-    {"support", set_support, METH_NOARGS, NULL}, {"split", set_split, METH_NOARGS, NULL},
-    {"given", set_given, METH_O, NULL},        {"forget", set_forget, METH_O, NULL},
+    {"bound", set_bound, METH_NOARGS, NULL},
+    {"pick", set_pick, METH_NOARGS, NULL},
+    {"support", set_support, METH_NOARGS, NULL},
+    {"split", set_split, METH_NOARGS, NULL},
+    {"given", set_given, METH_O, NULL},
+    {"forget", set_forget, METH_O, NULL},
     {NULL, NULL, 0, NULL},
 };
 
 static PyType_Slot slots[] = {
-    {Py_tp_new, set_new},   {Py_tp_dealloc, set_dealloc},     {Py_tp_methods, methods},
-    {Py_tp_hash, set_hash}, {Py_tp_richcompare, set_compare}, {Py_nb_and, set_and},
-    {Py_nb_or, set_or},     {Py_nb_subtract, set_minus},      {Py_nb_bool, set_bool},
+    {Py_tp_new, set_new},
+    {Py_tp_dealloc, set_dealloc},
+    {Py_tp_methods, methods},
+    {Py_tp_hash, set_hash},
+    {Py_tp_richcompare, set_compare},
+    {Py_nb_and, set_and},
+    {Py_nb_or, set_or},
+    {Py_nb_subtract, set_minus},
+    {Py_nb_bool, set_bool},
     {0, NULL},
 };
 

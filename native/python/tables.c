@@ -6,9 +6,9 @@
 static PyObject *field_row(size_t index)
 {
     const struct vp_field *field = &vp_fields[index];
-    return Py_BuildValue("(ssssiiisNiII)", field->name, field->alias, field->oxm_name, field->nxm_name,
-                         field->offset, field->width, field->wire_bytes, field->format,
-                         PyBool_FromLong(field->maskable), field->prerequisite, field->oxm, field->nxm);
+    return Py_BuildValue("(ssssiiisNiII)", field->name, field->alias, field->oxm_name, field->nxm_name, field->offset,
+                         field->width, field->wire_bytes, field->format, PyBool_FromLong(field->maskable),
+                         field->prerequisite, field->oxm, field->nxm);
 }
 
 static PyObject *action_row(size_t index)

@@ -65,6 +65,11 @@ static bool valid_id(const struct vp_intern *table, uint32_t id)
     return id && id <= table->strings.count;
 }
 
+static bool id_and_cube(PyObject *args, const struct vp_intern *table, unsigned *id, struct vp_cube *cube)
+{
+    return PyArg_ParseTuple(args, "IO&", id, vp_unwrap_cube, cube) && valid_id(table, *id);
+}
+
 static PyObject *walk_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
     (void)keywords;
@@ -176,7 +181,8 @@ static PyObject *place(PyObject *self, PyObject *args)
     return Py_BuildValue("(IIIN)", at->switch_id, at->port, at->header, PyBool_FromLong(at->crossed));
 }
 
-static PyObject *list_copies(const struct vp_walk *walk, const struct vp_branch *branch, const struct vp_cube *shown_for)
+static PyObject *list_copies(const struct vp_walk *walk, const struct vp_branch *branch,
+                             const struct vp_cube *shown_for)
 {
     PyObject *list = PyList_New(0);
     for (uint32_t id = branch->copies; list && id; id = vp_copy(walk, id)->previous) {
@@ -210,7 +216,7 @@ static PyObject *branches(PyObject *self, PyObject *args)
     struct vp_walk *walk = ((WalkObject *)self)->lazy ? current_walk_of(self) : walk_of(self);
     unsigned node;
     struct vp_cube packet;
-    if (!walk || !PyArg_ParseTuple(args, "IO&", &node, vp_unwrap_cube, &packet) || !valid_id(&walk->places, node))
+    if (!walk || !id_and_cube(args, &walk->places, &node, &packet))
         return NULL;
     if (setjmp(walk->escape))
         return escaped(self);
@@ -225,7 +231,9 @@ static uint32_t run_explaining(struct vp_walk *walk, uint32_t node, struct vp_cu
     /* The walk may have been of another packet of the class, so this one becomes its region. The bits that no
      * rule uses are left open where no rule can move them, as that makes the set far smaller. */
     for (unsigned word = 0; word < VP_WORDS; word++) {
-        uint64_t used = walk->tunnels_matter || !word || word == VP_AT_VLAN_TCI / 64 ? UINT64_MAX : walk->network->trie.matched[word];
+        uint64_t used = walk->tunnels_matter || !word || word == VP_AT_VLAN_TCI / 64
+                            ? UINT64_MAX
+                            : walk->network->trie.matched[word];
         packet->mask[word] = word < VP_PIPELINE_WORD && !walk->concrete ? used : 0;
     }
     struct vp_cube bound = walk->bound;
@@ -248,7 +256,7 @@ static PyObject *explain(PyObject *self, PyObject *args)
     struct vp_walk *walk = current_walk_of(self);
     unsigned node;
     struct vp_cube packet;
-    if (!walk || !PyArg_ParseTuple(args, "IO&", &node, vp_unwrap_cube, &packet) || !valid_id(&walk->places, node))
+    if (!walk || !id_and_cube(args, &walk->places, &node, &packet))
         return NULL;
     if (setjmp(walk->escape))
         return escaped(self);
@@ -276,7 +284,7 @@ static PyObject *header(PyObject *self, PyObject *args)
     struct vp_walk *walk = walk_of(self);
     unsigned id;
     struct vp_cube start, now;
-    if (!walk || !PyArg_ParseTuple(args, "IO&", &id, vp_unwrap_cube, &start) || !valid_id(&walk->headers, id))
+    if (!walk || !id_and_cube(args, &walk->headers, &id, &start))
         return NULL;
     if (setjmp(walk->escape))
         return escaped(self);
@@ -294,7 +302,7 @@ static PyObject *matching(PyObject *self, PyObject *args)
     unsigned id;
     struct vp_cube match;
     struct vp_term terms[VP_WORDS];
-    if (!walk || !PyArg_ParseTuple(args, "IO&", &id, vp_unwrap_cube, &match) || !valid_id(&walk->headers, id))
+    if (!walk || !id_and_cube(args, &walk->headers, &id, &match))
         return NULL;
     if (setjmp(walk->escape))
         return escaped(self);
@@ -315,15 +323,22 @@ static PyObject *has_unknown(PyObject *self, PyObject *Py_UNUSED(unused))
 }
 
 static PyMethodDef methods[] = {
-    {"close", walk_close, METH_NOARGS, NULL},  {"classify", classify, METH_VARARGS, NULL},
-    {"follow", follow, METH_VARARGS, NULL},    {"starts", starts, METH_NOARGS, NULL},
-    {"place", place, METH_VARARGS, NULL},      {"branches", branches, METH_VARARGS, NULL},
-    {"explain", explain, METH_VARARGS, NULL},  {"history", history, METH_VARARGS, NULL},
-    {"header", header, METH_VARARGS, NULL},    {"matching", matching, METH_VARARGS, NULL},
-    {"has_unknown", has_unknown, METH_NOARGS, NULL}, {NULL, NULL, 0, NULL},
+    {"close", walk_close, METH_NOARGS, NULL},
+    {"classify", classify, METH_VARARGS, NULL},
+    {"follow", follow, METH_VARARGS, NULL},
+    {"starts", starts, METH_NOARGS, NULL},
+    {"place", place, METH_VARARGS, NULL},
+    {"branches", branches, METH_VARARGS, NULL},
+    {"explain", explain, METH_VARARGS, NULL},
+    {"history", history, METH_VARARGS, NULL},
+    {"header", header, METH_VARARGS, NULL},
+    {"matching", matching, METH_VARARGS, NULL},
+    {"has_unknown", has_unknown, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
 };
 
-static PyType_Slot slots[] = {{Py_tp_new, walk_new}, {Py_tp_dealloc, walk_dealloc}, {Py_tp_methods, methods}, {0, NULL}};
+static PyType_Slot slots[] = {
+    {Py_tp_new, walk_new}, {Py_tp_dealloc, walk_dealloc}, {Py_tp_methods, methods}, {0, NULL}};
 
 int vp_bind_walk(PyObject *module)
 {

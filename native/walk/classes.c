@@ -1,8 +1,9 @@
 /* Finds the packets that may meet a fate, and cuts them into equivalence classes. */
 #include "walk/walk.h"
 
-#define FOR_BRANCHES(branch, walk, node)                                                                  \
-    for (const struct vp_branch *branch = branch_at(walk, (node)->branches); branch; branch = branch_at(walk, branch->next))
+#define FOR_BRANCHES(branch, walk, node)                                             \
+    for (const struct vp_branch *branch = branch_at(walk, (node)->branches); branch; \
+         branch = branch_at(walk, branch->next))
 #define FOR_COPIES(id, walk, branch) for (uint32_t id = (branch)->copies; id; id = vp_copy(walk, id)->previous)
 
 static const struct vp_branch *branch_at(const struct vp_walk *walk, uint32_t index)
@@ -157,7 +158,8 @@ static vp_set looping_from(struct vp_walk *walk, uint32_t start)
     bool crossed = vp_place(walk, start)->crossed;
     vp_set packets = crossed ? node->result : VP_EMPTY;
     FOR_BRANCHES(branch, walk, node)
-        packets = vp_set_or(walk->sets, packets, meeting_in(walk, branch, 1 << VP_END_LOOP | (unsigned)crossed << VP_END_UNKNOWN, false));
+        packets = vp_set_or(walk->sets, packets,
+                            meeting_in(walk, branch, 1 << VP_END_LOOP | (unsigned)crossed << VP_END_UNKNOWN, false));
     return packets;
 }
 
@@ -173,7 +175,8 @@ void vp_walk_classify(struct vp_walk *walk, enum vp_wanted wanted)
         solve(walk, wanted, false);
         for (uint32_t i = 0; i < walk->starts.count; i++) {
             uint32_t start = walk->starts.at[i];
-            cut(walk, wanted == VP_WANT_LOOPS ? looping_from(walk, start) : vp_node(walk, start)->result, &start, 1, start);
+            cut(walk, wanted == VP_WANT_LOOPS ? looping_from(walk, start) : vp_node(walk, start)->result, &start, 1,
+                start);
         }
     }
     if (walk->sets->failed)

@@ -6,8 +6,15 @@ enum { NAT_SOURCE = 1, NAT_DESTINATION = 2 };
 
 /* NEW is here for a connection that was committed but has had no reply: it may carry a mark. */
 static const uint8_t other_states[] = {
-    NEW,     ESTABLISHED,   ESTABLISHED | REPLY,   RELATED, RELATED | REPLY, RELATED | NEW, RELATED | ESTABLISHED,
-    INVALID, RELATED | ESTABLISHED | REPLY,
+    NEW,
+    ESTABLISHED,
+    ESTABLISHED | REPLY,
+    RELATED,
+    RELATED | REPLY,
+    RELATED | NEW,
+    RELATED | ESTABLISHED,
+    INVALID,
+    RELATED | ESTABLISHED | REPLY,
 };
 
 void vp_clear_connection(struct vp_run *run)
@@ -28,7 +35,9 @@ static void translate(struct vp_run *run, unsigned side, const struct vp_action 
     } else if (nat->width == 32 || nat->width == 128) {
         /* The bits above the first at which the range's ends differ are fixed. */
         uint64_t high = nat->value[1] ^ nat->mask[1], low = nat->value[0] ^ nat->mask[0];
-        uint64_t fixed[2] = {high ? 0 : low ? ~(UINT64_MAX >> __builtin_clzll(low)) : UINT64_MAX,
+        uint64_t fixed[2] = {high  ? 0
+                             : low ? ~(UINT64_MAX >> __builtin_clzll(low))
+                                   : UINT64_MAX,
                              high ? ~(UINT64_MAX >> __builtin_clzll(high)) : UINT64_MAX};
         vp_write_unknown(walk, &run->header, nat->width == 32 ? ipv4 : ipv6, nat->width);
         vp_write_masked(walk, &run->header, nat->width == 32 ? ipv4 : ipv6, nat->width, nat->value, fixed);

@@ -153,7 +153,8 @@ vp_set vp_matching(struct vp_walk *walk, const struct vp_header *header, const s
         }
         plain_count = vp_cube_to_terms(&start, plain);
     }
-    return vp_set_of_terms(walk->sets, plain, plain_count, vp_set_of_terms(walk->sets, unknown, unknown_count, VP_FULL));
+    return vp_set_of_terms(walk->sets, plain, plain_count,
+                           vp_set_of_terms(walk->sets, unknown, unknown_count, VP_FULL));
 }
 
 void vp_header_given(const struct vp_walk *walk, const struct vp_header *header, const struct vp_cube *start,

@@ -93,7 +93,7 @@ struct splitter {
     const struct vp_table_rule *first, *end;
     uint32_t first_choice;
     bool conjoined; /* this is the second lookup, with a conjunction's id */
-    vp_set learnt; /* packets that a learnt rule of higher priority may have taken */
+    vp_set learnt;  /* packets that a learnt rule of higher priority may have taken */
 };
 
 static struct vp_actions actions_of(const struct vp_walk *walk, const struct vp_table_rule *rule)
@@ -107,7 +107,8 @@ static bool is_clause(const struct vp_walk *walk, const struct vp_table_rule *ru
 {
     const struct vp_network *network = walk->network;
     return rule->leaf &&
-           vp_summary_of(network, vp_leaf(&network->trie, rule->leaf)->rules[rule->index].actions)->traits & VP_CONJOINS;
+           vp_summary_of(network, vp_leaf(&network->trie, rule->leaf)->rules[rule->index].actions)->traits &
+               VP_CONJOINS;
 }
 
 static vp_set matching(struct vp_walk *walk, const struct vp_header *header, const struct vp_table_rule *rule)
@@ -302,7 +303,8 @@ struct vp_span vp_look_up(struct vp_walk *walk, uint32_t table, const struct vp_
     }
     if (note->learns) /* a learnt rule may use any bit */
         key[1] |= (uint64_t)vp_header_id(walk, header) << 1;
-    struct vp_span *choices = vp_string_note(&walk->lookups, vp_walk_intern(walk, &walk->lookups, key, size * sizeof *key));
+    struct vp_span *choices =
+        vp_string_note(&walk->lookups, vp_walk_intern(walk, &walk->lookups, key, size * sizeof *key));
     if (!choices->ready)
         *choices = split(walk, note->rules, header, unknown);
     return *choices;

@@ -106,7 +106,8 @@ static void send_anywhere(struct vp_run *run, uint32_t in_port, enum vp_cause ca
     for (uint32_t i = 0; i < run->device->ports.count; i++)
         if (vp_port_sends(&run->device->ports.at[i]) && run->device->ports.at[i].number != in_port)
             send(run, run->device->ports.at[i].number, cause);
-    add_last_copy(run, (struct vp_copy){.port = VP_PORT_ANY, .end = VP_END_DROP, .cause = cause, .doubt = cause, .optional = true});
+    add_last_copy(run, (struct vp_copy){
+                           .port = VP_PORT_ANY, .end = VP_END_DROP, .cause = cause, .doubt = cause, .optional = true});
 }
 
 static void send_normally(struct vp_run *run, uint32_t in_port)

@@ -217,8 +217,8 @@ static void run_action(struct vp_run *run)
     case VP_A_POP_QUEUE:
     case VP_A_METER:
     case VP_A_NOTE:
-    case VP_A_NAT:         /* part of its ct */
-    case VP_A_LEARN:       /* the lookups in its table allow for it */
+    case VP_A_NAT:   /* part of its ct */
+    case VP_A_LEARN: /* the lookups in its table allow for it */
     case VP_A_LEARN_MATCH:
         break;
     default:
@@ -311,11 +311,14 @@ static void finish(struct vp_run *run, uint32_t *branches)
     bool ends_well = false;
     for (uint32_t id = state->copies; id; id = vp_copy(walk, id)->previous)
         ends_well |= vp_copy(walk, id)->end == VP_END_EXIT || vp_copy(walk, id)->end == VP_END_CONTROLLER;
-    enum vp_cause cause = (state->flags & (VP_SKIPPED | VP_MET_DROP_RULE)) == VP_SKIPPED ? VP_CAUSE_INGRESS_ONLY : state->silence;
+    enum vp_cause cause =
+        (state->flags & (VP_SKIPPED | VP_MET_DROP_RULE)) == VP_SKIPPED ? VP_CAUSE_INGRESS_ONLY : state->silence;
     if (state->copies ? state->flags & VP_MET_DROP_RULE && !ends_well : cause == VP_CAUSE_DROP_RULE)
         vp_end_copy(run, VP_END_DROP_RULE, VP_CAUSE_DROP_RULE);
     else if (!state->copies) /* a group with no live bucket has, in effect, sent the packet to a dead port */
-        vp_end_copy(run, vp_place(walk, state->node)->crossed || cause == VP_CAUSE_NO_BUCKET ? VP_END_LOST : VP_END_DROP, cause);
+        vp_end_copy(run,
+                    vp_place(walk, state->node)->crossed || cause == VP_CAUSE_NO_BUCKET ? VP_END_LOST : VP_END_DROP,
+                    cause);
 
     uint32_t key[] = {state->node, state->copies, state->doubt, walk->explaining ? walk->pipelines : 0};
     uint32_t *index = vp_string_note(&walk->branch_keys, vp_walk_intern(walk, &walk->branch_keys, key, sizeof key));
@@ -360,9 +363,11 @@ static void look_up(const struct vp_run *run, uint32_t *branches)
     struct vp_span choices = vp_look_up(walk, table, &header);
     for (uint32_t i = 0; i < choices.count; i++) {
         struct vp_choice choice = walk->choices.at[choices.first + i];
-        vp_set possible = choice.possible == walk->region ? run->packets : vp_set_and(walk->sets, run->packets, choice.possible);
-        vp_set certain = run->state.doubt || choice.certain == choice.possible ? possible
-                                                                              : vp_set_and(walk->sets, possible, choice.certain);
+        vp_set possible =
+            choice.possible == walk->region ? run->packets : vp_set_and(walk->sets, run->packets, choice.possible);
+        vp_set certain = run->state.doubt || choice.certain == choice.possible
+                             ? possible
+                             : vp_set_and(walk->sets, possible, choice.certain);
         vp_set parts[] = {certain, vp_set_minus(walk->sets, possible, certain)};
         for (size_t doubtful = 0; doubtful < 2; doubtful++) {
             if (parts[doubtful] == VP_EMPTY)
@@ -382,8 +387,9 @@ void vp_run_pipeline(struct vp_walk *walk, uint32_t node, vp_set packets, uint32
     const struct vp_place *place = vp_place(walk, node);
     const struct vp_switch *device = &walk->network->switches.at[place->switch_id];
     const struct vp_port *port = vp_find_port(device, place->port);
-    struct vp_run run = {walk, device, {.node = node, .lookup_port = VP_PORT_IN_PORT}, *vp_header(walk, place->header),
-                         packets, 0, 0, NULL, 0};
+    struct vp_run run = {
+        walk, device, {.node = node, .lookup_port = VP_PORT_IN_PORT}, *vp_header(walk, place->header), packets, 0, 0,
+        NULL, 0};
     walk->pipelines++;
     walk->transitions.count = 0;
     const struct vp_run start = run;

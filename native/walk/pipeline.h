@@ -14,12 +14,12 @@ enum vp_step { VP_STEP_ACTIONS, VP_STEP_GOTO, VP_STEP_RESUBMIT };
 struct vp_state {
     struct vp_actions actions; /* what is left of the current list */
     uint32_t node, header, frames, action_set, stack, copies, history;
-    uint32_t lookup_port;      /* for a resubmit: the in_port to look up with, or VP_PORT_IN_PORT */
-    uint32_t kept;             /* the copies sent before the last recirculation, which no error takes back */
+    uint32_t lookup_port; /* for a resubmit: the in_port to look up with, or VP_PORT_IN_PORT */
+    uint32_t kept;        /* the copies sent before the last recirculation, which no error takes back */
     uint32_t frame_count;
     uint16_t passes; /* 0 until a tail call resets the depth; then 1 more for each that follows a copy */
     uint8_t step, table, depth;
-    uint8_t doubt;  /* enum vp_cause */
+    uint8_t doubt;   /* enum vp_cause */
     uint8_t silence; /* the cause to give if nothing is sent */
     uint8_t flags;
 };
@@ -34,7 +34,7 @@ struct vp_run {
     struct vp_state state;
     struct vp_header header; /* of which state.header is the id only while queued */
     vp_set packets;
-    uint32_t fewest, most;         /* lookups so far, over the merged runs */
+    uint32_t fewest, most;          /* lookups so far, over the merged runs */
     const struct vp_action *action; /* the one under way */
     uint32_t origin;                /* the state that it was taken from the queue in */
 };

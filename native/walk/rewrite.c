@@ -36,8 +36,9 @@ static void after_write(struct vp_run *run, unsigned field)
 {
     uint64_t low;
     if (field == VP_F_IN_PORT_NXM)
-        vp_write_constant(run->walk, &run->header, VP_AT_IN_PORT, 16,
-                          vp_read_constant(run->walk, &run->header, VP_AT_IN_PORT_NXM, 16, &low) && low >= 0xff00 ? 0xffff : 0);
+        vp_write_constant(
+            run->walk, &run->header, VP_AT_IN_PORT, 16,
+            vp_read_constant(run->walk, &run->header, VP_AT_IN_PORT_NXM, 16, &low) && low >= 0xff00 ? 0xffff : 0);
 }
 
 static void set_field(struct vp_run *run, const struct vp_action *action)
@@ -142,8 +143,9 @@ static void push_first_label(struct vp_run *run)
     struct vp_walk *walk = run->walk;
     struct vp_header *header = &run->header;
     bool ip = vp_when_has(run, VP_NEEDS_IP), ipv6 = ip && vp_when_has(run, VP_NEEDS_IPV6);
-    bool inherits_ttl = ip && (walk->concrete || vp_ttl_matters(walk->network)) &&
-                        (vp_read_bit(walk, header, VP_AT_NW_TTL) == VP_UNKNOWN || !vp_when_equal(run, VP_AT_NW_TTL, 8, 0));
+    bool inherits_ttl =
+        ip && (walk->concrete || vp_ttl_matters(walk->network)) &&
+        (vp_read_bit(walk, header, VP_AT_NW_TTL) == VP_UNKNOWN || !vp_when_equal(run, VP_AT_NW_TTL, 8, 0));
     vp_write_constant(walk, header, VP_AT_MPLS_LABEL, 32, (ipv6 ? 2 << 12 : 0) | 1 << 8 | 64);
     vp_write_constant(walk, header, VP_AT_MPLS_LSE1, 64, 0);
     if (ip)

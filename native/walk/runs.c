@@ -46,7 +46,8 @@ static void enqueue(const struct vp_run *run, bool unfinished)
     uint32_t id = vp_walk_intern(walk, &walk->states, &state, sizeof state);
     struct vp_state_note *note = vp_string_note(&walk->states, id);
     if (note->pipeline != walk->pipelines)
-        *note = (struct vp_state_note){.pipeline = walk->pipelines, .fewest = UINT32_MAX, .history = run->state.history};
+        *note =
+            (struct vp_state_note){.pipeline = walk->pipelines, .fewest = UINT32_MAX, .history = run->state.history};
     if (state.passes && run->origin && !(unfinished && id == run->origin)) {
         const struct vp_state *origin = vp_string_bytes(&walk->states, run->origin);
         if (origin->passes == state.passes && origin->doubt == state.doubt && origin->copies == state.copies)
@@ -128,7 +129,8 @@ void vp_find_endless_runs(struct vp_walk *walk)
 bool vp_next_endless_run(struct vp_run *run)
 {
     struct vp_walk *walk = run->walk;
-    while (walk->transitions.count && note_of(walk, walk->transitions.at[walk->transitions.count - 1].from)->waiting == VP_EMPTY)
+    while (walk->transitions.count &&
+           note_of(walk, walk->transitions.at[walk->transitions.count - 1].from)->waiting == VP_EMPTY)
         walk->transitions.count--;
     if (!walk->transitions.count)
         return false;

@@ -41,12 +41,13 @@ void vp_walk_init(struct vp_walk *walk, const struct vp_network *network, struct
 
 void vp_walk_free(struct vp_walk *walk)
 {
-    struct vp_intern *tables[] = {&walk->words,     &walk->headers, &walk->lists,  &walk->frames, &walk->stacks,
-                                  &walk->histories, &walk->copies,  &walk->states, &walk->places, &walk->branch_keys,
+    struct vp_intern *tables[] = {&walk->words,     &walk->headers, &walk->lists,   &walk->frames, &walk->stacks,
+                                  &walk->histories, &walk->copies,  &walk->states,  &walk->places, &walk->branch_keys,
                                   &walk->gathers,   &walk->tables,  &walk->lookups, &walk->allowed};
-    void *vectors[] = {walk->leaves.at,  walk->starts.at,   walk->waiting.at,      walk->heap.at,    walk->queue.at,
-                       walk->learnt.at,  walk->rules.at,    walk->conjunctions.at, walk->choices.at, walk->scratch.at,
-                       walk->classes.at, walk->branches.at, walk->next_nodes.at, walk->transitions.at};
+    void *vectors[] = {walk->leaves.at,     walk->starts.at,     walk->waiting.at, walk->heap.at,
+                       walk->queue.at,      walk->learnt.at,     walk->rules.at,   walk->conjunctions.at,
+                       walk->choices.at,    walk->scratch.at,    walk->classes.at, walk->branches.at,
+                       walk->next_nodes.at, walk->transitions.at};
     for (size_t i = 0; i < sizeof tables / sizeof *tables; i++)
         vp_intern_free(tables[i]);
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++)
@@ -66,7 +67,8 @@ static void reach(struct vp_walk *walk, uint32_t id, vp_set packets)
     node->waiting = vp_set_or(walk->sets, node->waiting, fresh);
 }
 
-void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, bool crossed, const struct vp_cube *packet)
+void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, bool crossed,
+                      const struct vp_cube *packet)
 {
     struct vp_header header = {{0}, 0};
     unsigned limit = walk->network->vlan_limit;

@@ -63,7 +63,7 @@ struct vp_place {
 /* The note of an interned place. */
 struct vp_node {
     vp_set reach, waiting;
-    uint32_t branches; /* index + 1 of the first */
+    uint32_t branches;       /* index + 1 of the first */
     vp_set result, hopeless; /* the classifier's */
     uint32_t stamp;
 };
@@ -102,7 +102,7 @@ struct vp_walk {
     bool for_loops; /* its graph has only the copies that can go on to circle */
 
     struct vp_intern words, headers, lists, frames, stacks, histories, copies, states, places, branch_keys;
-    struct vp_intern allowed; /* if any: the only ports to follow links to */
+    struct vp_intern allowed;                  /* if any: the only ports to follow links to */
     struct vp_intern gathers, tables, lookups; /* caches: see lookup.c */
     vp_ids leaves, starts, waiting, heap, queue, conjunctions;
     VP_VECTOR(const struct vp_action *) learnt;
@@ -112,7 +112,7 @@ struct vp_walk {
     VP_VECTOR(struct vp_action) scratch;
     VP_VECTOR(struct vp_class) classes;
     VP_VECTOR(struct vp_transition) transitions;
-    vp_ids next_nodes; /* by copy id - 1: the node that a link leads to */
+    vp_ids next_nodes;                /* by copy id - 1: the node that a link leads to */
     uint32_t stamp, pipelines, steps; /* counts of searches, of pipelines run and of their steps */
 };
 
@@ -125,7 +125,8 @@ void vp_walk_init(struct vp_walk *walk, const struct vp_network *network, struct
 void vp_walk_free(struct vp_walk *walk);
 
 /* Each of these adds to `starts`. A packet, if given, has its header in its value. */
-void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, bool crossed, const struct vp_cube *packet);
+void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, bool crossed,
+                      const struct vp_cube *packet);
 /* At its edge ports. Those of a switch that is unseen are not known, so one unnamed port stands for them. */
 void vp_walk_start_at_switch(struct vp_walk *walk, uint32_t switch_id);
 void vp_walk_start_at_edges(struct vp_walk *walk);

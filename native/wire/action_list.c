@@ -75,13 +75,19 @@ static bool is_instruction(const struct vp_decoder *decoder, unsigned type, size
 {
     switch (type) {
     case GOTO_TABLE:
-    case CLEAR_ACTIONS: return size == 8;
-    case WRITE_METADATA: return size == 24;
+    case CLEAR_ACTIONS:
+        return size == 8;
+    case WRITE_METADATA:
+        return size == 24;
     case WRITE_ACTIONS:
-    case APPLY_ACTIONS: return true;
-    case METER: return size == 8 && decoder->version < OF15;
-    case STAT_TRIGGER: return decoder->version == OF15; /* it only reports counters */
-    default: return false;
+    case APPLY_ACTIONS:
+        return true;
+    case METER:
+        return size == 8 && decoder->version < OF15;
+    case STAT_TRIGGER:
+        return decoder->version == OF15; /* it only reports counters */
+    default:
+        return false;
     }
 }
 

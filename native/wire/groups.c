@@ -94,8 +94,8 @@ static bool decode_buckets_and_properties(struct vp_decoder *decoder, struct vp_
 }
 
 /* `fixed` has the type at 2, the id at 4, and with bucket ids the size of the buckets at 8. */
-static bool decode_group(struct vp_decoder *decoder, enum vp_command command, const uint8_t *fixed,
-                         uint32_t bucket_id, struct vp_bytes rest)
+static bool decode_group(struct vp_decoder *decoder, enum vp_command command, const uint8_t *fixed, uint32_t bucket_id,
+                         struct vp_bytes rest)
 {
     struct vp_change *group = add_change(decoder, command);
     group->table = fixed[2];
@@ -109,13 +109,20 @@ static bool decode_group(struct vp_decoder *decoder, enum vp_command command, co
 static enum vp_command group_command(const struct vp_decoder *decoder, unsigned number)
 {
     switch (number) {
-    case 0: return VP_GROUP_ADD;
-    case 1: return VP_GROUP_MODIFY;
-    case 2: return VP_GROUP_DELETE;
-    case 3: return has_bucket_ids(decoder) ? VP_GROUP_INSERT_BUCKET : VP_COMMAND_COUNT;
-    case 5: return has_bucket_ids(decoder) ? VP_GROUP_REMOVE_BUCKET : VP_COMMAND_COUNT;
-    case 0x8000: return VP_GROUP_ADD_OR_MODIFY;
-    default: return VP_COMMAND_COUNT;
+    case 0:
+        return VP_GROUP_ADD;
+    case 1:
+        return VP_GROUP_MODIFY;
+    case 2:
+        return VP_GROUP_DELETE;
+    case 3:
+        return has_bucket_ids(decoder) ? VP_GROUP_INSERT_BUCKET : VP_COMMAND_COUNT;
+    case 5:
+        return has_bucket_ids(decoder) ? VP_GROUP_REMOVE_BUCKET : VP_COMMAND_COUNT;
+    case 0x8000:
+        return VP_GROUP_ADD_OR_MODIFY;
+    default:
+        return VP_COMMAND_COUNT;
     }
 }
 

@@ -200,42 +200,73 @@ struct vp_action *vp_decode_nicira_action(struct vp_decoder *decoder, struct vp_
         return vp_bad_action(decoder, shapes[subtype].name);
 
     switch (subtype) {
-    case RESUBMIT: return resubmit(decoder, be16(at + 10), VP_ALL_TABLES);
-    case RESUBMIT_TABLE: return resubmit(decoder, be16(at + 10), at[12]);
-    case GROUP: return add_action(decoder, VP_A_GROUP, be32(at + 12));
-    case OUTPUT_REG: return output_field(decoder, be16(at + 10), (struct vp_bytes){at + 12, 4});
-    case OUTPUT_REG2: return output_field(decoder, be16(at + 10), after(action, 14));
+    case RESUBMIT:
+        return resubmit(decoder, be16(at + 10), VP_ALL_TABLES);
+    case RESUBMIT_TABLE:
+        return resubmit(decoder, be16(at + 10), at[12]);
+    case GROUP:
+        return add_action(decoder, VP_A_GROUP, be32(at + 12));
+    case OUTPUT_REG:
+        return output_field(decoder, be16(at + 10), (struct vp_bytes){at + 12, 4});
+    case OUTPUT_REG2:
+        return output_field(decoder, be16(at + 10), after(action, 14));
     case CONTROLLER:
-        return controller(decoder,
-                          (struct packet_in){.max_len = be16(at + 10), .id = be16(at + 12), .reason = at[14]});
-    case CONTROLLER2: return controller2(decoder, after(action, 16));
-    case REG_LOAD: return load(decoder, at);
-    case REG_LOAD2: return load2(decoder, after(action, 10));
-    case REG_MOVE: return vp_add_move(decoder, at + 10, after(action, 16));
-    case STACK_PUSH: return stack(decoder, VP_A_STACK_PUSH, action);
-    case STACK_POP: return stack(decoder, VP_A_STACK_POP, action);
-    case SET_TUNNEL: return vp_add_set(decoder, VP_F_TUN_ID, be32(at + 12));
-    case SET_TUNNEL64: return vp_add_set(decoder, VP_F_TUN_ID, be64(at + 16));
-    case WRITE_METADATA: return add_write_metadata(decoder, at + 16);
-    case SET_MPLS_LABEL: return vp_add_set(decoder, VP_F_MPLS_LABEL, be32(at + 12) & 0xfffff);
-    case SET_MPLS_TC: return vp_add_set(decoder, VP_F_MPLS_TC, at[10] & 7);
-    case SET_MPLS_TTL: return vp_add_set(decoder, VP_F_MPLS_TTL, at[10]);
-    case PUSH_MPLS: return vp_add_push_mpls(decoder, be16(at + 10));
-    case POP_MPLS: return add_action(decoder, VP_A_POP_MPLS, be16(at + 10));
-    case DEC_MPLS_TTL: return add_action(decoder, VP_A_DEC_MPLS_TTL, 0);
+        return controller(decoder, (struct packet_in){.max_len = be16(at + 10), .id = be16(at + 12), .reason = at[14]});
+    case CONTROLLER2:
+        return controller2(decoder, after(action, 16));
+    case REG_LOAD:
+        return load(decoder, at);
+    case REG_LOAD2:
+        return load2(decoder, after(action, 10));
+    case REG_MOVE:
+        return vp_add_move(decoder, at + 10, after(action, 16));
+    case STACK_PUSH:
+        return stack(decoder, VP_A_STACK_PUSH, action);
+    case STACK_POP:
+        return stack(decoder, VP_A_STACK_POP, action);
+    case SET_TUNNEL:
+        return vp_add_set(decoder, VP_F_TUN_ID, be32(at + 12));
+    case SET_TUNNEL64:
+        return vp_add_set(decoder, VP_F_TUN_ID, be64(at + 16));
+    case WRITE_METADATA:
+        return add_write_metadata(decoder, at + 16);
+    case SET_MPLS_LABEL:
+        return vp_add_set(decoder, VP_F_MPLS_LABEL, be32(at + 12) & 0xfffff);
+    case SET_MPLS_TC:
+        return vp_add_set(decoder, VP_F_MPLS_TC, at[10] & 7);
+    case SET_MPLS_TTL:
+        return vp_add_set(decoder, VP_F_MPLS_TTL, at[10]);
+    case PUSH_MPLS:
+        return vp_add_push_mpls(decoder, be16(at + 10));
+    case POP_MPLS:
+        return add_action(decoder, VP_A_POP_MPLS, be16(at + 10));
+    case DEC_MPLS_TTL:
+        return add_action(decoder, VP_A_DEC_MPLS_TTL, 0);
     case DEC_TTL:
-    case DEC_TTL_CNT_IDS: return add_action(decoder, VP_A_DEC_TTL, 0);
-    case SET_QUEUE: return add_action(decoder, VP_A_SET_QUEUE, be32(at + 12));
-    case POP_QUEUE: return add_action(decoder, VP_A_POP_QUEUE, 0);
-    case NOTE: return note(decoder, after(action, 10));
-    case EXIT: return add_action(decoder, VP_A_EXIT, 0);
-    case CLONE: return add_action(decoder, VP_A_CLONE, 0);
-    case CONJUNCTION: return conjunction(decoder, at[10], at[11], be32(at + 12));
-    case CT: return vp_decode_ct(decoder, action);
-    case NAT: return vp_decode_nat(decoder, action);
-    case CT_CLEAR: return add_action(decoder, VP_A_CT_CLEAR, 0);
+    case DEC_TTL_CNT_IDS:
+        return add_action(decoder, VP_A_DEC_TTL, 0);
+    case SET_QUEUE:
+        return add_action(decoder, VP_A_SET_QUEUE, be32(at + 12));
+    case POP_QUEUE:
+        return add_action(decoder, VP_A_POP_QUEUE, 0);
+    case NOTE:
+        return note(decoder, after(action, 10));
+    case EXIT:
+        return add_action(decoder, VP_A_EXIT, 0);
+    case CLONE:
+        return add_action(decoder, VP_A_CLONE, 0);
+    case CONJUNCTION:
+        return conjunction(decoder, at[10], at[11], be32(at + 12));
+    case CT:
+        return vp_decode_ct(decoder, action);
+    case NAT:
+        return vp_decode_nat(decoder, action);
+    case CT_CLEAR:
+        return add_action(decoder, VP_A_CT_CLEAR, 0);
     case LEARN:
-    case LEARN2: return vp_decode_learn(decoder, action, subtype == LEARN2);
-    default: return vp_add_unknown(decoder, "%s", shapes[subtype].name);
+    case LEARN2:
+        return vp_decode_learn(decoder, action, subtype == LEARN2);
+    default:
+        return vp_add_unknown(decoder, "%s", shapes[subtype].name);
     }
 }

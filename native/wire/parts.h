@@ -199,8 +199,8 @@ struct vp_bit_range {
 
 /* Sets the cause, and returns NULL. */
 __attribute__((cold)) struct vp_action *vp_bad_action(struct vp_decoder *decoder, const char *name);
-__attribute__((format(printf, 2, 3))) struct vp_action *vp_add_unknown(struct vp_decoder *decoder,
-                                                                      const char *format, ...);
+__attribute__((format(printf, 2, 3))) struct vp_action *vp_add_unknown(struct vp_decoder *decoder, const char *format,
+                                                                       ...);
 void vp_add_payload(struct vp_decoder *decoder, struct vp_action *action, struct vp_bytes payload);
 struct vp_action *vp_add_output(struct vp_decoder *decoder, uint32_t port, uint16_t max_len);
 struct vp_action *vp_add_push_mpls(struct vp_decoder *decoder, uint16_t ethertype);
