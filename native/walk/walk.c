@@ -67,23 +67,32 @@ static void reach(struct vp_walk *walk, uint32_t id, vp_set packets)
     node->waiting = vp_set_or(walk->sets, node->waiting, fresh);
 }
 
+/* The header of any packet as it starts, but for the pipeline's words. */
+static struct vp_header any_packet(struct vp_walk *walk)
+{
+    if (!walk->any_packet) {
+        struct vp_header header = {{0}, 0};
+        unsigned beyond_limit = vp_tag_at(walk->network->vlan_limit);
+        /* A packet enters with no more tags than a switch can match. */
+        vp_write_constant(walk, &header, beyond_limit, VP_AT_TUN_ID - beyond_limit, 0);
+        /* Links clear these words. Starting with them clear, where that changes nothing, makes more nodes equal. */
+        for (unsigned word = VP_TUNNEL_WORD; !walk->tunnels_matter && word < VP_PIPELINE_WORD; word++)
+            vp_write_constant(walk, &header, word * 64, 64, 0);
+        walk->any_packet = vp_header_id(walk, &header);
+    }
+    return *vp_header(walk, walk->any_packet);
+}
+
 void vp_walk_start_at(struct vp_walk *walk, uint32_t switch_id, uint32_t port, bool crossed,
                       const struct vp_cube *packet)
 {
-    struct vp_header header = {{0}, 0};
-    unsigned limit = walk->network->vlan_limit;
+    struct vp_header header = packet ? (struct vp_header){{0}, 0} : any_packet(walk);
     if (packet) {
         walk->concrete = true;
         for (unsigned word = 0; word < VP_PIPELINE_WORD; word++)
             vp_write_constant(walk, &header, word * 64, 64, packet->value[word]);
         vp_serialise(walk, &header);
         vp_parse(walk, &header);
-    } else {
-        /* A packet enters with no more tags than a switch can match. */
-        vp_write_constant(walk, &header, vp_tag_at(limit), VP_AT_TUN_ID - vp_tag_at(limit), 0);
-        /* Links clear these words. Starting with them clear, where that changes nothing, makes more nodes equal. */
-        for (unsigned word = VP_TUNNEL_WORD; !walk->tunnels_matter && word < VP_PIPELINE_WORD; word++)
-            vp_write_constant(walk, &header, word * 64, 64, 0);
     }
     vp_reset_pipeline(walk, &header, port);
     for (unsigned word = VP_AT_METADATA / 64; packet && word < VP_AT_CONJ_ID / 64; word++)

@@ -96,8 +96,9 @@ struct vp_walk {
     jmp_buf escape;
     vp_set region;
     struct vp_cube bound;
-    bool concrete;   /* one packet, whose TTL counts down and expires */
-    bool explaining; /* keep the rules that each copy matched */
+    uint32_t any_packet; /* the header that starts share, once it is made */
+    bool concrete;       /* one packet, whose TTL counts down and expires */
+    bool explaining;     /* keep the rules that each copy matched */
     bool tunnels_matter;
     bool for_loops; /* its graph has only the copies that can go on to circle */
 

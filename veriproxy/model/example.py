@@ -35,11 +35,17 @@ _PREFERENCES = (
 )
 # What they come to for most sets.
 _MOST_USUAL = headers_of(Match.parse("ip,vlan_tci=0,nw_frag=no")) & _with("vlan_tci1", 0)
+_ROUTED_BITS = FIELDS["dl_type"].bits | FIELDS["nw_dst"].bits
+_USUAL_DESTINATION = headers_of(Match.parse("ip")) - _with("nw_dst", 0, 0xFF << 24) - _with("nw_dst", 0, 0xFF)
 
 
 def natural_packet(headers: _native.Set, ttl_matters: bool) -> Match:
     """One packet of a set of valid headers that isn't empty. It names no field that it can leave at zero."""
-    forced = Match.from_cube(relaxed(headers).bound()).mask
+    free = relaxed(headers)
+    forced, tested = Match.from_cube(free.bound()).mask, Match.from_cube(free.support()).mask
+    only_routed = forced & FIELDS["nw_dst"].bits and not tested & ~_ROUTED_BITS and not ttl_matters
+    if only_routed and (routed := free & _USUAL_DESTINATION):
+        return Match.packet(_lowest(routed), forced)  # the same answer, for the commonest sets
     if Match.from_cube(headers.support()).mask & ~PACKET_BITS:
         headers = headers & _NOTHING_BESIDE or headers
     usual = bool(headers & _MOST_USUAL)

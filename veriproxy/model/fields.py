@@ -1,6 +1,7 @@
 """The header's fields, from the C table. A header is one int; bit offset 0 is its most significant bit."""
 
-import struct
+import sys
+from array import array
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -13,19 +14,24 @@ PACKET_BITS = ALL_BITS ^ ALL_BITS >> 64 * _native.TUNNEL_WORD  # the rest is bes
 VLAN_PRESENT = 0x1000  # in vlan_tci and vlan_vid
 DSCP_BITS = 0xFC  # the part of nw_tos that goes by that name; the rest is nw_ecn
 
-_CUBE = struct.Struct(f"={2 * _native.WORDS}Q")
-_BIG_ENDIAN_CUBE = struct.Struct(f">{2 * _native.WORDS}Q")
-
 
 def to_cube(value: int, mask: int) -> bytes:
     """A value and a mask as the bytes of a struct vp_cube."""
-    return _CUBE.pack(*_BIG_ENDIAN_CUBE.unpack((value << HEADER_BITS | mask).to_bytes(_CUBE.size)))
+    return _reorder((value << HEADER_BITS | mask).to_bytes(HEADER_BITS // 4)).tobytes()
 
 
 def from_cube(cube: bytes) -> tuple[int, int]:
     """The value and the mask of a struct vp_cube."""
-    both = int.from_bytes(_BIG_ENDIAN_CUBE.pack(*_CUBE.unpack(cube)))
+    both = int.from_bytes(_reorder(cube))
     return both >> HEADER_BITS, both & ALL_BITS
+
+
+def _reorder(data: bytes) -> "array[int]":
+    """Between big-endian words and the machine's own."""
+    words = array("Q", data)
+    if sys.byteorder == "little":
+        words.byteswap()
+    return words
 
 
 class Format(StrEnum):

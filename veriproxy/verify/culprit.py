@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from veriproxy.model.change import Change, FlowMod
+from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
 from veriproxy.verify.inspection import Witness
 
@@ -37,8 +38,10 @@ class Suspects:
 
     def culprit(self, witness: Witness) -> Change | None:
         """The latest change that concerns the witness's packet at a switch on its path."""
-        latest: tuple[int, Change | None] = (-1, self.only)
-        for hop, header in zip(witness.path, witness.headers, strict=True):
+        if self.only:
+            return self.only
+        latest: tuple[int, Change | None] = (-1, None)
+        for hop, header in zip(witness.path, map(Match.from_cube, witness.headers), strict=True):
             for index, change in reversed(self._by_switch.get(hop.switch, ())):
                 if index <= latest[0]:
                     break

@@ -26,7 +26,7 @@ class Witness:
     key: Key
     example: Match
     path: tuple[TracedHop, ...]
-    headers: tuple[Match, ...]  # the packet as it arrives at each hop
+    headers: tuple[bytes, ...]  # the cube of the packet as it arrives at each hop
     back_at: int | None
 
 
@@ -95,7 +95,7 @@ class Inspection:
         example = self._check.example(headers)
         packet = Match(example.value, ALL_BITS).cube
         hops = tuple(traced_hop(steps, step, packet) for step in way)
-        arriving = tuple(steps.header_at(step.node, packet) for step in way)
+        arriving = tuple([steps.walk.header(steps.walk.place(step.node)[2], packet) for step in way])
         return Witness(key, example, hops, arriving, comes_back_at(way))
 
 

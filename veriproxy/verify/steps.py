@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 from veriproxy import _native
@@ -153,7 +154,9 @@ class Steps:
 
     def rules(self, step: Step, packet: bytes) -> tuple[Rule, ...]:
         """The rules that a packet matched on its way to a step. Others of its class may match other rules."""
-        with self.network.undone(self._undone):
+        if not self._undone:
+            return self._rules(step, packet)
+        with self.network.undone():
             return self._rules(step, packet)
 
     def _rules(self, step: Step, packet: bytes) -> tuple[Rule, ...]:
@@ -163,8 +166,7 @@ class Steps:
                 Step(step.node, *copy) for _, copies in branches for copy in copies
             ]
         history = next((one.history for one in self._explained[step.node, packet] if one[:7] == step[:7]), 0)
-        changes = unpack(self.walk.history(history), self.network.names.__getitem__)
-        return tuple(change.rule for change in changes if isinstance(change, FlowMod))[::-1]
+        return _rules_in(self.walk.history(history))
 
     def say(self, step: Step, cause: int) -> str:
         """A cause in words."""
@@ -176,6 +178,11 @@ class Steps:
             target=self.network.names[step.target],
             why=f" ({why})" if why else "",
         )
+
+
+@lru_cache(maxsize=256)  # the paths of related findings share most of their rules
+def _rules_in(history: bytes) -> tuple[Rule, ...]:
+    return tuple(change.rule for change in unpack(history, str) if isinstance(change, FlowMod))[::-1]
 
 
 def _merge(branches: list[Branch]) -> list[Step]:
