@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from tests.report.examples import BLACK_HOLE, HOSTILE, LOOP, hop, outcome
+from veriproxy.model.change import parse_change
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port
 from veriproxy.report.json import finding_json
@@ -118,3 +119,9 @@ def test_of_very_many_copies_the_shortest_way_to_each_ending_is_shown():
 def test_a_rule_with_nothing_but_a_table_keeps_its_output():
     text = format_outcomes([outcome("exit", 2, hop("s1", 1, 2, "table=1,actions=output:2"))])
     assert text.endswith("table=1, actions=output:2")
+
+
+def test_a_rule_that_a_loose_modify_has_changed_is_marked():
+    finding = replace(LOOP, change=parse_change("s3 modify ip,actions=output:2"))
+    marked = [line for line in format_finding(finding).splitlines() if line.endswith("(this change)")]
+    assert marked == ["  1. s3  in 3  out 2   priority=10,ip,nw_dst=10.0.3.0/24   (this change)"]

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 
-from veriproxy.model.change import Change, FlowMod
+from veriproxy.model.change import Change, Command, FlowMod
 from veriproxy.model.packets import PacketSet, Term
 from veriproxy.model.rule import Rule
+from veriproxy.model.syntax import ALL_TABLES
 from veriproxy.model.topology import Port, ReservedPort, port_name
 from veriproxy.report.escape import printable
 from veriproxy.verify.verdict import Finding, Outcome, TracedHop
@@ -185,10 +186,17 @@ def _rule(rule: Rule, hop: TracedHop, change: Change | None) -> str:
     text = str(rule).removesuffix(f" actions=output:{hop.out_port}")
     if text.endswith(","):  # "table=1," would look cut off
         text = str(rule)
-    if isinstance(change, FlowMod) and change.switch == hop.switch and _same_place(change.rule, rule):
+    if isinstance(change, FlowMod) and change.switch == hop.switch and _is_made_by(change, rule):
         return f"{text}   (this change)"
     return text
 
 
-def _same_place(one: Rule, other: Rule) -> bool:
-    return (one.table, one.priority, one.match) == (other.table, other.priority, other.match)
+def _is_made_by(change: FlowMod, rule: Rule) -> bool:
+    own = change.rule
+    if change.command == Command.MODIFY:
+        return (
+            own.table in (rule.table, ALL_TABLES)
+            and own.match.covers(rule.match)
+            and own.actions == rule.actions
+        )
+    return (own.table, own.priority, own.match) == (rule.table, rule.priority, rule.match)
