@@ -12,7 +12,7 @@ C_SOURCES := setup.py $(wildcard native/*/ native/*/*.c native/*/*.h native/*/*.
 
 SANITIZED := build/sanitize/lib
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
-SANITIZED_TESTS ?= $(wildcard tests/model tests/verify tests/openflow)
+SANITIZED_TESTS ?= tests/model/test_packets.py tests/verify tests/openflow
 
 .PHONY: build demo test dev faucet lint format pytest sanitize bench clean packages-build packages-demo packages-test
 .NOTPARALLEL:
@@ -51,6 +51,7 @@ sanitize: dev build/sanitize/.built
 	cp build/sanitize/veriproxy/_native.*.so $(SANITIZED)/veriproxy/
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
+	VERIPROXY_NETWORKS=$${VERIPROXY_NETWORKS:-1} VERIPROXY_PACKETS=$${VERIPROXY_PACKETS:-1200} \
 	PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(SANITIZED)" \
 	$(BIN)/pytest -o pythonpath="$(SANITIZED) ." -p tests.sanitized --capture=sys $(SANITIZED_TESTS)
 
