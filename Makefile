@@ -22,7 +22,12 @@ build: .venv/.installed .venv/.built
 demo: packages-demo build
 	@$(BIN)/veriproxy demo
 
-test: packages-test lint pytest sanitize
+# The two runs go side by side, so all that they share is made first.
+test: packages-test lint faucet build/sanitize/.built
+	@$(MAKE) --no-print-directory sanitize >build/sanitize.log 2>&1 & sanitizing=$$!; \
+	$(MAKE) --no-print-directory pytest; plain=$$?; \
+	wait $$sanitizing; sanitized=$$?; \
+	cat build/sanitize.log; test $$plain = 0 && test $$sanitized = 0
 
 dev: .venv/.dev build
 
