@@ -168,6 +168,14 @@ static inline bool vp_needs_wide(const struct vp_switch *device)
     return device->wide_senders && !vp_is_filter(device);
 }
 
+/* Whether a match on word 0 may be of a packet with more tags than its switch can see. That switch takes the next
+ * tag's type for the ethertype. */
+static inline bool vp_may_hide_tags(const struct vp_network *network, struct vp_slot word)
+{
+    uint64_t type = word.value >> 48, mask = word.mask >> 48;
+    return network->stacks_tags && (!((type ^ 0x8100) & mask) || !((type ^ 0x88a8) & mask));
+}
+
 /* Whether a TTL can steer a packet, other than by expiring. */
 static inline bool vp_ttl_matters(const struct vp_network *network)
 {

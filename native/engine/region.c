@@ -75,9 +75,7 @@ vp_set vp_region_of_match(const struct vp_network *network, struct vp_sets *sets
     struct vp_cube match;
     vp_cube_from_terms(&match, terms, count);
     memset(&match.mask[VP_TUNNEL_WORD], 0, (VP_WORDS - VP_TUNNEL_WORD) * sizeof *match.mask);
-    /* A switch that can't see past a packet's tags takes the next tag's type for the ethertype. */
-    uint64_t type = match.value[0] >> 48, mask = match.mask[0] >> 48;
-    if (network->stacks_tags && (!((type ^ 0x8100) & mask) || !((type ^ 0x88a8) & mask)))
+    if (vp_may_hide_tags(network, (struct vp_slot){match.value[0], match.mask[0]}))
         match.mask[0] &= ~eth_type_bits;
     while (open_for_any_action(network, &match))
         continue;

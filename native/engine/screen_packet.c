@@ -36,9 +36,7 @@ static struct vp_slot tag_of(const struct vp_trie *trie, const struct vp_screen_
 
 static bool may_hide_tags(const struct vp_network *network, const struct vp_screen_packet *packet)
 {
-    struct vp_slot word = word_of(&network->trie, packet, 0);
-    uint64_t type = word.value >> 48, mask = word.mask >> 48;
-    return network->stacks_tags && (!((type ^ 0x8100) & mask) || !((type ^ 0x88a8) & mask));
+    return vp_may_hide_tags(network, word_of(&network->trie, packet, 0));
 }
 
 static bool surely_has(const struct vp_trie *trie, const struct vp_screen_packet *packet, unsigned field)

@@ -245,9 +245,7 @@ static uint32_t run_explaining(struct vp_walk *walk, uint32_t node, struct vp_cu
     walk->explaining = false;
     walk->bound = bound;
     walk->region = region;
-    for (uint32_t index = first; index; index = walk->branches.at[index - 1].next)
-        for (uint32_t copy = walk->branches.at[index - 1].copies; copy; copy = vp_copy(walk, copy)->previous)
-            vp_walk_arrival(walk, copy);
+    vp_walk_link_branches(walk, first);
     return first;
 }
 

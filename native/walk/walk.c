@@ -155,15 +155,20 @@ uint32_t vp_walk_arrival(struct vp_walk *walk, uint32_t id)
     return walk->next_nodes.at[id - 1] = vp_walk_intern(walk, &walk->places, &place, sizeof place);
 }
 
+void vp_walk_link_branches(struct vp_walk *walk, uint32_t first)
+{
+    for (uint32_t index = first; index; index = walk->branches.at[index - 1].next)
+        for (uint32_t copy = walk->branches.at[index - 1].copies; copy; copy = vp_copy(walk, copy)->previous)
+            vp_walk_arrival(walk, copy);
+}
+
 void vp_walk_expand(struct vp_walk *walk, uint32_t id)
 {
     struct vp_node *node = vp_node(walk, id);
     if (node->branches)
         return;
     vp_run_pipeline(walk, id, walk->region, &node->branches);
-    for (uint32_t index = node->branches; index; index = walk->branches.at[index - 1].next)
-        for (uint32_t copy = walk->branches.at[index - 1].copies; copy; copy = vp_copy(walk, copy)->previous)
-            vp_walk_arrival(walk, copy);
+    vp_walk_link_branches(walk, node->branches);
 }
 
 void vp_walk_explore(struct vp_walk *walk)

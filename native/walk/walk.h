@@ -182,5 +182,7 @@ bool vp_walk_shows(const struct vp_walk *walk, uint32_t copy, const uint64_t pac
 
 /* The node that a link's copy arrives at, made if need be. 0 if the walk doesn't go there. */
 uint32_t vp_walk_arrival(struct vp_walk *walk, uint32_t copy);
+/* The same for every copy in a list of branches. */
+void vp_walk_link_branches(struct vp_walk *walk, uint32_t first);
 
 #endif

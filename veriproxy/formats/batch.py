@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from veriproxy.model.change import Change
-from veriproxy.model.records import pack
+from veriproxy.model.records import pack, split
 
-_HEAD = struct.Struct("=10xHI14xH16x")  # struct vp_change: term_count, action_count and more
-_MORE = slice(30, 32)
-_TERM_SIZE, _ACTION_SIZE = 24, 48
+_MORE = slice(30, 32)  # in struct vp_change
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,9 +30,8 @@ def pack_transaction(changes: Sequence[Change], switch_id: Callable[[str], int])
 def transactions(records: bytes) -> Iterator[bytes]:
     """The records of each transaction."""
     start = end = 0
-    while end < len(records):
-        terms, actions, more = _HEAD.unpack_from(records, end)
-        end += _HEAD.size + terms * _TERM_SIZE + actions * _ACTION_SIZE
-        if not more:
+    for record in split(records):
+        end += len(record)
+        if not any(record[_MORE]):
             yield records[start:end]
             start = end

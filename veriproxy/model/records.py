@@ -93,6 +93,16 @@ def _unpack_terms(terms: bytes) -> Match:
     return Match(value, mask)
 
 
+def split(records: bytes) -> Iterator[bytes]:
+    """Each of some records that lie end to end."""
+    start = 0
+    while start < len(records):
+        term_count, slot_count = _HEAD.unpack_from(records, start)[5:7]
+        end = start + _HEAD.size + term_count * _TERM.size + slot_count * SLOT_SIZE
+        yield records[start:end]
+        start = end
+
+
 def unpack(records: bytes, switch_name: Callable[[int], str]) -> Iterator[Change]:
     """The changes in records that lie end to end. `switch_name` names the switches."""
     end = 0

@@ -16,7 +16,6 @@ from veriproxy.model.change import (
     PortChange,
 )
 from veriproxy.model.rule import FlowFlag, Rule
-from veriproxy.model.slots import SLOT_SIZE
 from veriproxy.model.topology import Port, PortFlag
 from veriproxy.openflow import messages
 from veriproxy.openflow.frames import Version
@@ -76,8 +75,8 @@ class Snapshot:
         if Part.FLOWS not in self._replies:
             self.doubt = "it refused to list its flows"
             return
-        old = _split(verifier._engine.rules(verifier._switch_id(switch)))
-        new = _split(self._decoded(Part.FLOWS))
+        old = list(records.split(verifier._engine.rules(verifier._switch_id(switch))))
+        new = list(records.split(self._decoded(Part.FLOWS)))
         self.rule_count = len(new)
         kept = set(old).intersection(new)
         for rule in self._rules(record for record in old if record not in kept):
@@ -118,13 +117,3 @@ class Snapshot:
             else:
                 decoded.append(packed)
         return b"".join(decoded)
-
-
-def _split(packed: bytes) -> list[bytes]:
-    parts, start = [], 0
-    while start < len(packed):
-        terms, slots = records._HEAD.unpack_from(packed, start)[5:7]
-        end = start + records._HEAD.size + terms * records._TERM.size + slots * SLOT_SIZE
-        parts.append(packed[start:end])
-        start = end
-    return parts
