@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from veriproxy.errors import InputError
-from veriproxy.formats.config import Address, Channel, Config, load_config, parse_address
+from veriproxy.formats.config import Address, Channel, Config, OverBudget, load_config, parse_address
 from veriproxy.model.change import Miss
 from veriproxy.model.topology import Host, Link, LinkKind, Port
 from veriproxy.verify.policy import Policy, Response
@@ -128,7 +128,10 @@ def test_links_declare_their_switches_where_none_are_listed():
             "1: invariants[0].block_uncertain: this needs",
         ),
         ("invariants: [{check: loop, action: blok}]", "1: invariants[0].action: expected alarm, block or"),
-        ("channels: [{listen: ssl:127.0.0.1:1}]", '1: channels[0].listen: "ssl:127.0.0.1:1": this version'),
+        ("budget: 0", "1: budget: expected more than 0, not 0"),
+        ("over_budget: wiat", '1: over_budget: expected forward or wait, not "wiat" (did you mean "wait"?)'),
+        ("limits: {conections: 5}", '1: limits.conections: unknown key (did you mean "connections"?)'),
+        ("limits: {connections: 0}", "1: limits.connections: expected at least 1, not 0"),
         ("channels: [{listen: tcp:127.0.0.1:6653}]", "1: channels[0].controller: tcp:127.0.0.1:6653 is wh"),
         ("plugins: [gone.py]", "1: plugins[0]: there is no file gone.py"),
         ("settle: soon", '1: settle: expected a number, not "soon"'),
@@ -148,14 +151,37 @@ def test_an_error_names_the_line_the_key_and_the_cause(text, message):
 
 
 def test_keys_that_this_version_does_not_act_on_are_accepted_with_a_warning(caplog):
-    assert load("http: 127.0.0.1:9653\naudit: {tables: 60}") == load("http: off") == Config()
+    assert load("http: 127.0.0.1:9653\naudit: {tables: 60, probes: 9}") == load("http: off") == Config()
     assert caplog.messages == [
         "veriproxy.yaml:1: http: this version doesn't act on this key",
-        "veriproxy.yaml:2: audit: this version doesn't act on this key",
+        "veriproxy.yaml:2: audit.probes: this version doesn't act on this key",
     ]
 
 
-@pytest.mark.parametrize("text", ["tcp:127.0.0.1:6633", "tcp:[::1]:1", "tcp:controller:6653"])
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("{tables: 0.5}", 0.5), ("{tables: off}", None), ("{tables: false}", None), ("off", None), ("{}", 60)],
+)
+def test_tables_are_read_at_an_interval_or_not_at_all(text, seconds, caplog):
+    assert load(f"audit: {text}").audit_tables == seconds
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("text", ["{tables: soon}", "{tables: -1}", "{tabels: 5}", "[tables]", "true"])
+def test_an_audit_that_makes_no_sense_loads_with_a_warning(text, caplog):
+    assert load(f"audit: {text}") == Config()
+    assert len(caplog.messages) == 1
+
+
+def test_the_budget_and_the_limits_reach_the_config():
+    config = load("budget: 0.05\nover_budget: Wait\nlimits: {connections: 7}\nobserve: true")
+    assert (config.budget, config.over_budget) == (0.05, OverBudget.WAIT)
+    assert (config.limits, config.observe) == ({"connections": 7}, True)
+
+
+@pytest.mark.parametrize(
+    "text", ["tcp:127.0.0.1:6633", "ssl:10.0.0.1:6653", "tcp:[::1]:1", "tcp:controller:6653"]
+)
 def test_an_address_prints_as_it_was_written(text):
     assert str(parse_address(text)) == text
 

@@ -128,9 +128,9 @@ def command(
 
 
 def _address(text: str | None, flag: str) -> "Address | None":
-    from veriproxy.formats.config import parse_address
+    from veriproxy.formats.addresses import parse_plain_address
 
     try:
-        return None if text is None else parse_address(text)
+        return None if text is None else parse_plain_address(text)
     except InputError as error:
         raise error.at(flag) from None

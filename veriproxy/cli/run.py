@@ -44,6 +44,8 @@ def command(path: Path | None, listen: str | None, controller: str | None, event
 
     config = _with_addresses(load_config(path), listen=listen, controller=controller)
     config = with_known_controllers(config)
+    if any(channel.listen.tls or channel.controller.tls for channel in config.channels):
+        raise InputError("this version has no TLS, so an address starts with tcp:")
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
     reporter = Reporter(events or config.events, sys.stdout)
     try:
@@ -61,7 +63,11 @@ def _with_addresses(config: "Config", **flags: str | None) -> "Config":
         try:
             if len(config.channels) > 1:
                 raise InputError(f"the configuration has {len(config.channels)} channels, so change it there")
-            config = replace(config, channels=(replace(config.channels[0], **{key: parse_address(text)}),))
+            channel, address = config.channels[0], parse_address(text)
+            channel = (
+                replace(channel, listen=address) if key == "listen" else replace(channel, controller=address)
+            )
+            config = replace(config, channels=(channel,))
         except InputError as error:
             raise error.at(f"--{key}") from None
     return config

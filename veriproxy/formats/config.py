@@ -1,18 +1,20 @@
 """Reads veriproxy.yaml into a Config."""
 
-import ipaddress
 import logging
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from enum import Enum
+from enum import Enum, auto
 from pathlib import Path
 from typing import TypeVar
 
 from veriproxy.errors import InputError, suggest
-from veriproxy.formats import schema
+from veriproxy.formats import addresses, schema
+from veriproxy.formats.addresses import Address as Address
+from veriproxy.formats.addresses import parse_address as parse_address
+from veriproxy.formats.channels import Allowed, read_allow, read_channels
+from veriproxy.formats.channels import Channel as Channel
 from veriproxy.formats.document import Document
 from veriproxy.formats.ports import PortLookup, port_number, split_port
 from veriproxy.formats.text import excerpt
@@ -22,51 +24,16 @@ from veriproxy.verify.options import blame
 from veriproxy.verify.policy import DEFAULT_POLICIES, Policy, Response
 
 CONFIG_NAME = "veriproxy.yaml"
-OPENFLOW_PORT = 6653
 
 _log = logging.getLogger(__name__)
 _Choice = TypeVar("_Choice", bound=Enum)
 
 
-@dataclass(frozen=True, slots=True)
-class Address:
-    """One end of a TCP connection."""
+class OverBudget(Enum):
+    """What happens to a change whose check takes longer than the `budget`."""
 
-    host: str
-    port: int
-    spelling: str = field(default="", compare=False)  # as the user wrote it
-
-    def __str__(self) -> str:
-        return f"tcp:[{self.host}]:{self.port}" if ":" in self.host else f"tcp:{self.host}:{self.port}"
-
-
-DEFAULT_LISTEN = Address("127.0.0.1", 6633)
-DEFAULT_CONTROLLER = Address("127.0.0.1", OPENFLOW_PORT)
-
-
-def parse_address(text: str) -> Address:
-    """Reads tcp:IP:PORT. The IP may be a host name, or IPv6 in brackets; the port defaults to 6653."""
-    if text.strip().lower().startswith(("ssl:", "pssl:")):
-        raise InputError(f"{excerpt(text)}: this version has no TLS, so an address starts with tcp:")
-    found = re.fullmatch(r"(?ai)tcp:(?:\[([\w:.%]+)\]|([\w.-]{1,253}))(?::(\d{1,9}))?", text.strip())
-    if not found:
-        raise InputError(f"{excerpt(text)} is not an address: write tcp:IP:PORT, as in tcp:127.0.0.1:6653")
-    host, port = found[1] or found[2], int(found[3] or OPENFLOW_PORT)
-    if found[1] or re.fullmatch(r"[\d.]+", host):
-        _ip_address(host)
-    elif not all(0 < len(label) < 64 for label in host.removesuffix(".").split(".")):
-        raise InputError(f"{excerpt(host)} is not a host name")
-    if port > 65535:
-        raise InputError(f"{port} is not a TCP port: the highest is 65535")
-    return Address(host, port, text.strip())
-
-
-@dataclass(frozen=True, slots=True)
-class Channel:
-    """Where switches connect, and the controller that they are passed on to."""
-
-    listen: Address = DEFAULT_LISTEN
-    controller: Address = DEFAULT_CONTROLLER
+    FORWARD = auto()
+    WAIT = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +50,12 @@ class Config:
     # For snapshots and traces. A live switch's table miss follows from its OpenFlow version.
     table_miss: Miss = Miss.DROP
     table_miss_of: Mapping[str, Miss] = field(default_factory=dict)  # the switches that differ
+    allow: tuple[Allowed, ...] | None = None  # None lets every switch connect
+    budget: float = schema.DEFAULT_BUDGET  # seconds
+    over_budget: OverBudget = OverBudget.FORWARD
+    limits: Mapping[str, int] = field(default_factory=dict)  # those that the file sets
+    audit_tables: float | None = schema.DEFAULT_AUDIT_TABLES  # seconds; None is off
+    observe: bool = False
 
 
 def load_config(
@@ -137,9 +110,8 @@ def check_name(name: str, kind: str) -> str:
 
 class _Reader:
     def __init__(self, path: Path, switches: Collection[str], ports: PortLookup | None) -> None:
-        self._document = Document(path, verbatim="switches")
+        self._document = Document(path, verbatim=("switches", "allow"))
         self._file = schema.validate(self._document)
-        self._folder = path.parent
         self._lookup = ports
         self._switches = self.datapath_ids()
         for name in switches:
@@ -152,9 +124,13 @@ class _Reader:
         links = self._links()
         hosts = self._hosts(links)
         table_miss, table_miss_of = self._table_miss()
-        config = Config(
-            channels=self._channels(),
-            events=self._path(file.events, "events") if file.events else None,
+        with self._document.at("over_budget"):
+            over_budget = _choice(file.over_budget, OverBudget)
+        if file.http not in (None, False, "off"):
+            self._ignore("http")
+        return Config(
+            channels=read_channels(self._document, file),
+            events=self._document.file(file.events, "events") if file.events else None,
             topology=Topology(self._switches, links, hosts, file.vlan_limit),
             policies=self._policies(),
             plugins=self.plugins(),
@@ -162,45 +138,50 @@ class _Reader:
             hold_timeout=file.hold_timeout,
             table_miss=table_miss,
             table_miss_of=table_miss_of,
+            allow=read_allow(self._document, file, self._switches),
+            budget=file.budget,
+            over_budget=over_budget,
+            limits=file.limits.model_dump(exclude_none=True),
+            audit_tables=self._audit_tables(),
+            observe=file.observe,
         )
-        for key, value in (("http", file.http), ("audit", file.audit)):
-            if value not in (None, False, "off"):
-                _log.warning("%s: this version doesn't act on this key", self._document.place([key]))
-        return config
 
-    @contextmanager
-    def _at(self, *keys: str | int) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise error.at(self._document.place(keys)) from None
+    def _ignore(self, *keys: str, hint: str = "") -> None:
+        _log.warning("%s: this version doesn't act on this key%s", self._document.place(keys), hint)
 
-    def _channels(self) -> tuple[Channel, ...]:
-        if self._file.channels is None:
-            return (Channel(),)
-        if not self._file.channels:
-            raise InputError("give a channel, or leave the key out", self._document.place(["channels"]))
-        channels: list[Channel] = []
-        for index, entry in enumerate(self._file.channels):
-            with self._at("channels", index, "listen"):
-                listen = DEFAULT_LISTEN if entry.listen is None else parse_address(entry.listen)
-                if listen.port and any(listen == channel.listen for channel in channels):
-                    raise InputError(f"an earlier channel listens on {listen} too")
-            with self._at("channels", index, "controller"):
-                far = DEFAULT_CONTROLLER if entry.controller is None else parse_address(entry.controller)
-            channels.append(Channel(listen, far))
-        for index, channel in enumerate(channels):
-            with self._at("channels", index, "controller"):
-                if any(channel.controller == other.listen for other in channels):
-                    raise InputError(f"{channel.controller} is where the proxy itself listens")
-        return tuple(channels)
+    def _audit_tables(self) -> float | None:
+        audit = self._file.audit
+        if _is_off(audit):
+            return None
+        if not isinstance(audit, dict):
+            if audit is not None:
+                self._ignore("audit", hint=" (write `audit: {tables: SECONDS}`)")
+            return schema.DEFAULT_AUDIT_TABLES
+        for key, value in audit.items():
+            if key != "tables" and value is not None and not _is_off(value):
+                self._ignore("audit", key, hint=suggest(key.lower(), ["tables"]))
+        seconds = audit.get("tables")
+        if _is_off(seconds) or seconds == 0:
+            return None
+        if isinstance(seconds, int | float) and seconds is not True and 0 < seconds < 1e9:
+            return float(seconds)
+        if seconds is not None:  # such a file has always loaded, so this is no error
+            _log.warning(
+                "%s: expected seconds or off, not %s; the default of %g is used",
+                self._document.place(["audit", "tables"]),
+                schema.describe(seconds),
+                schema.DEFAULT_AUDIT_TABLES,
+            )
+        return schema.DEFAULT_AUDIT_TABLES
 
     def datapath_ids(self) -> dict[str, int | None]:
         switches: dict[str, int | None] = {}
         owners: dict[int, str] = {}
         for name, text in self._file.switches.items():
-            with self._at("switches", name):
-                datapath_id = switches[check_name(name, "switch")] = _datapath_id(text) if text else None
+            with self._document.at("switches", name):
+                datapath_id = switches[check_name(name, "switch")] = (
+                    addresses.datapath_id(text) if text else None
+                )
                 if datapath_id is not None and owners.setdefault(datapath_id, name) != name:
                     raise InputError(f"{owners[datapath_id]} has the datapath id {datapath_id:016x} too")
         return switches
@@ -225,9 +206,9 @@ class _Reader:
     def _links(self) -> tuple[Link, ...]:
         links: dict[tuple[Port, Port], Link] = {}
         for index, entry in enumerate(self._file.links):
-            with self._at("links", index, "kind"):
+            with self._document.at("links", index, "kind"):
                 kind = _choice(entry.kind, LinkKind)
-            with self._at("links", index):
+            with self._document.at("links", index):
                 if len(entry.ports) != 2:
                     raise InputError(f"a link has two ports, as in [s1:2, s2:2], not {len(entry.ports)}")
                 a, b = map(self._port, entry.ports)
@@ -242,40 +223,40 @@ class _Reader:
         peers = {link.source: link.target for link in links}
         hosts = []
         for name, entry in self._file.hosts.items():
-            with self._at("hosts", name, "at"):
+            with self._document.at("hosts", name, "at"):
                 at = self._port(entry.at)
                 if at in peers:
                     raise InputError(f"{at} is linked to {peers[at]}, and a host needs an edge port")
-            with self._at("hosts", name, "ip"):
-                ip = None if entry.ip is None else _ip_address(entry.ip)
-            with self._at("hosts", name, "mac"):
-                mac = None if entry.mac is None else _mac_address(entry.mac)
+            with self._document.at("hosts", name, "ip"):
+                ip = None if entry.ip is None else addresses.ip_address(entry.ip)
+            with self._document.at("hosts", name, "mac"):
+                mac = None if entry.mac is None else addresses.mac_address(entry.mac)
             hosts.append(Host(name, at, ip, mac, entry.vlan))
         for host in hosts:
-            with self._at("hosts", host.name):
+            with self._document.at("hosts", host.name):
                 if check_name(host.name, "host") in self._switches:
                     raise InputError("a switch has this name too")
         return tuple(hosts)
 
     def _policies(self) -> tuple[Policy, ...]:
-        with self._at("on_error"):
+        with self._document.at("on_error"):
             default = _on_error(self._file.on_error)
         if self._file.invariants is None:
             return tuple(replace(policy, on_error=default) for policy in DEFAULT_POLICIES)
         policies, names = [], set()
         for index, entry in enumerate(self._file.invariants):
-            with self._at("invariants", index, "action"):
+            with self._document.at("invariants", index, "action"):
                 action = _choice(entry.action, Response)
-            with self._at("invariants", index, "block_uncertain"):
+            with self._document.at("invariants", index, "block_uncertain"):
                 if entry.block_uncertain and action is Response.ALARM:
                     raise InputError('this needs "action: block" or "action: hold"')
-            with self._at("invariants", index, "name"):
+            with self._document.at("invariants", index, "name"):
                 if not entry.name.isprintable():
                     raise InputError(f"{excerpt(entry.name)} holds a control character")
                 if entry.name and entry.name in names:
                     raise InputError(f"an earlier invariant is named {excerpt(entry.name)} too")
                 names.add(entry.name)
-            with self._at("invariants", index, "on_error"):
+            with self._document.at("invariants", index, "on_error"):
                 on_error = default if entry.on_error is None else _on_error(entry.on_error)
             options = dict(entry.model_extra or {})
             keys = [*schema.InvariantEntry.model_fields, *options]
@@ -287,25 +268,22 @@ class _Reader:
         return tuple(policies)
 
     def plugins(self) -> tuple[Path, ...]:
-        paths = tuple(self._path(text, "plugins", index) for index, text in enumerate(self._file.plugins))
+        paths = tuple(
+            self._document.file(text, "plugins", index) for index, text in enumerate(self._file.plugins)
+        )
         for index, path in enumerate(paths):
             if not os.path.isfile(path):
                 raise InputError(f"there is no file {path}", self._document.place(["plugins", index]))
         return paths
 
-    def _path(self, text: str, *keys: str | int) -> Path:
-        if not text.isprintable():
-            raise InputError(f"{excerpt(text)} is not a file name", self._document.place(keys))
-        return self._folder / os.path.expanduser(text)
-
     def _table_miss(self) -> tuple[Miss, dict[str, Miss]]:
         value = self._file.table_miss
         if not isinstance(value, dict):
-            with self._at("table_miss"):
+            with self._document.at("table_miss"):
                 return Miss.DROP if value is None else _choice(value, Miss), {}
         misses = {}
         for name, word in value.items():
-            with self._at("table_miss", name):
+            with self._document.at("table_miss", name):
                 misses[self._switch(name)] = _choice(word, Miss)
         return Miss.DROP, misses
 
@@ -319,34 +297,12 @@ def _choice(word: object, choices: type[_Choice]) -> _Choice:
     raise InputError(f"expected {', '.join(others)} or {last}, not {schema.describe(word)}{hint}")
 
 
+def _is_off(value: object) -> bool:
+    return value is False or (isinstance(value, str) and value.lower() == "off")
+
+
 def _on_error(word: str) -> Response:
     words = (Response.ALARM, Response.BLOCK)
     if word not in words:
         raise InputError(f"expected alarm or block, not {excerpt(word)}{suggest(word, words)}")
     return Response(word)
-
-
-def _datapath_id(text: str) -> int:
-    """Sixteen digits are hexadecimal, as Open vSwitch prints them, even where all are below ten."""
-    text = text.strip().lower()
-    if re.fullmatch(r"[0-9a-f]{16}|0x[0-9a-f]{1,16}|([0-9a-f]{2}:){7}[0-9a-f]{2}", text):
-        return int(text.replace(":", ""), 16)
-    if re.fullmatch(r"0|[1-9][0-9]{0,19}|0+[0-9]", text) and int(text) < 1 << 64:
-        return int(text)
-    raise InputError(
-        f"{excerpt(text)} is not a datapath id: write a 64-bit number in decimal without leading zeros, "
-        "in hexadecimal after 0x, or as exactly 16 hex digits"
-    )
-
-
-def _ip_address(text: str) -> str:
-    try:
-        return str(ipaddress.ip_address(text.strip()))
-    except ValueError:
-        raise InputError(f"{excerpt(text)} is not an IP address") from None
-
-
-def _mac_address(text: str) -> str:
-    if not re.fullmatch(r"([0-9a-f]{1,2}[:-]){5}[0-9a-f]{1,2}", text.strip().lower()):
-        raise InputError(f"{excerpt(text)} is not a MAC address, such as 00:00:00:00:00:01")
-    return ":".join(part.zfill(2) for part in re.split("[:-]", text.strip().lower()))

@@ -1,7 +1,9 @@
 """A YAML file that remembers where each value was written, so that an error can say so."""
 
+import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ruamel.yaml import YAML
@@ -9,7 +11,7 @@ from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from veriproxy.errors import InputError
-from veriproxy.formats.text import read_text
+from veriproxy.formats.text import excerpt, read_text
 
 MAX_CHARACTERS = 2_000_000
 MAX_VALUES = 500_000  # with aliases spelt out
@@ -22,9 +24,9 @@ _MERGE = "tag:yaml.org,2002:merge"
 
 
 class Document:
-    """`data` is the file's content. Keys, and the values in the top-level mapping `verbatim`, stay text."""
+    """`data` is the file's content. Keys, and the values under the top-level keys `verbatim`, stay text."""
 
-    def __init__(self, path: Path, verbatim: str) -> None:
+    def __init__(self, path: Path, verbatim: Collection[str]) -> None:
         self.path = path
         self._children: dict[int, dict[str, tuple[Node, Node]]] = {}
         text = read_text(path, MAX_CHARACTERS)
@@ -66,12 +68,26 @@ class Document:
         spelt = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).removeprefix(".")
         return f"{self.path}:{line + 1}" + (f": {spelt}" if spelt else "")
 
+    @contextmanager
+    def at(self, *keys: str | int) -> Iterator[None]:
+        """Gives an InputError the place of these keys."""
+        try:
+            yield
+        except InputError as error:
+            raise error.at(self.place(keys)) from None
+
+    def file(self, text: str, *keys: str | int) -> Path:
+        """The file that the value at these keys names, which is relative to this one."""
+        if not text.isprintable():
+            raise InputError(f"{excerpt(text)} is not a file name", self.place(keys))
+        return self.path.parent / os.path.expanduser(text)
+
     def _entries(self, node: MappingNode) -> dict[str, tuple[Node, Node]]:
         if id(node) not in self._children:
             self._children[id(node)] = {key.value: (key, value) for key, value in node.value}
         return self._children[id(node)]
 
-    def _keep_text(self, root: Node, verbatim: str) -> None:
+    def _keep_text(self, root: Node, verbatim: Collection[str]) -> None:
         for node in self._nodes(root):
             if not isinstance(node, MappingNode):
                 continue
@@ -85,8 +101,8 @@ class Document:
                 seen.add(key.value)
                 if key.tag != _MERGE:
                     key.tag = _TEXT
-                if node is root and key.value == verbatim and isinstance(value, MappingNode):
-                    for _, entry in value.value:
+                if node is root and key.value in verbatim and not isinstance(value, ScalarNode):
+                    for entry in self._nodes(value):
                         if isinstance(entry, ScalarNode) and entry.tag != _NULL:
                             entry.tag = _TEXT
 

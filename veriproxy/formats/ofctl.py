@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from veriproxy.errors import InputError
-from veriproxy.formats.config import CONFIG_NAME, Config, check_name, datapath_ids, load_config, parse_address
+from veriproxy.formats.addresses import parse_plain_address
+from veriproxy.formats.config import CONFIG_NAME, Config, check_name, datapath_ids, load_config
 from veriproxy.formats.names import PortNames
 from veriproxy.formats.save import format_config
 from veriproxy.formats.show import ShowReader
@@ -74,7 +75,7 @@ def _target(text: str) -> tuple[str, str]:
         name, target = check_name(found[1], "switch"), found[2]
     if target.startswith("unix:"):
         return target, name
-    return (str(parse_address(target)) if ":" in target else check_name(target, "bridge")), name
+    return (str(parse_plain_address(target)) if ":" in target else check_name(target, "bridge")), name
 
 
 def _connect(target: str, name: str) -> _Switch:

@@ -10,13 +10,18 @@ from veriproxy.formats.text import excerpt
 
 DEFAULT_SETTLE = 1.0  # seconds
 DEFAULT_HOLD_TIMEOUT = 1.0  # seconds
+DEFAULT_BUDGET = 1.0  # seconds
+DEFAULT_AUDIT_TABLES = 60.0  # seconds
 
 Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
+Name = Annotated[str, Field(min_length=1)]
+Limit = Annotated[int, Field(ge=1, le=2**48)]
 
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
     shorthand: ClassVar[tuple[type, str] | None] = None  # a bare value of this type stands for this key
+    strict_keys: ClassVar[tuple[str, ...]] = ()  # these can't be left empty
 
     @model_validator(mode="before")
     @classmethod
@@ -24,13 +29,43 @@ class _Section(BaseModel):
         if cls.shorthand and isinstance(data, cls.shorthand[0]):
             return {cls.shorthand[1]: data}
         if isinstance(data, dict):  # a known key with nothing after it is as good as absent
+            data = {k: "" if v is None and k in cls.strict_keys else v for k, v in data.items()}
             return {k: v for k, v in data.items() if v is not None or k not in _keys(cls)}
         return data
+
+
+class PemFiles(_Section):
+    private_key: Name | None = None
+    certificate: Name | None = None
+    ca_cert: Name | None = None
+
+
+class SslEntry(PemFiles):
+    controller: PemFiles = Field(default_factory=PemFiles)
 
 
 class ChannelEntry(_Section):
     listen: str | None = None
     controller: str | None = None
+    ssl: SslEntry = Field(default_factory=SslEntry)
+
+
+class AllowEntry(_Section):
+    shorthand = (str, "switch")
+    switch: Name
+    # An empty value is an error here. Taken as absent, it would let in any certificate.
+    strict_keys = ("certificate", "fingerprint", "common_name")
+    certificate: Name | None = None
+    fingerprint: Name | None = None
+    common_name: Name | None = None
+
+
+class LimitsEntry(_Section):
+    rules: Limit | None = None
+    bundle_bytes: Limit | None = None
+    held: Limit | None = None
+    connections: Limit | None = None
+    event_bytes: Limit | None = None
 
 
 class LinkEntry(_Section):
@@ -59,6 +94,7 @@ class InvariantEntry(_Section):
 
 
 class ConfigFile(_Section):
+    strict_keys = ("allow",)  # a list whose entries are all commented out must not let every switch in
     channels: list[ChannelEntry] | None = None
     http: Any = None
     events: str | None = Field(default=None, min_length=1)
@@ -73,12 +109,22 @@ class ConfigFile(_Section):
     vlan_limit: int = Field(default=1, ge=1, le=2)
     table_miss: Any = None  # a word, or a word for each switch
     audit: Any = None
+    ssl: SslEntry = Field(default_factory=SslEntry)
+    allow: list[AllowEntry] | None = None
+    budget: float = Field(default=DEFAULT_BUDGET, gt=0, le=3600, allow_inf_nan=False)
+    over_budget: Word = "forward"
+    limits: LimitsEntry = Field(default_factory=LimitsEntry)
+    observe: bool = False
 
 
 _SECTIONS: dict[str | int, type[_Section]] = {
     "channels": ChannelEntry,
     "links": LinkEntry,
     "hosts": HostEntry,
+    "ssl": SslEntry,
+    "controller": PemFiles,
+    "allow": AllowEntry,
+    "limits": LimitsEntry,
 }
 _EXPECTED = {
     "string_type": "text",
@@ -105,7 +151,7 @@ def validate(document: Document) -> ConfigFile:
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     keys: KeyPath = error["loc"]
     if error["type"] == "extra_forbidden":
-        known = _keys(ConfigFile if len(keys) == 1 else _SECTIONS[keys[0]])
+        known = _keys(_section(keys[:-1]))
         cause = "unknown key" + (suggest(str(keys[-1]).lower(), known) or f" (use {', '.join(known)})")
     elif error["type"] == "missing":
         keys, cause = keys[:-1], f'the key "{keys[-1]}" is missing'
@@ -121,9 +167,16 @@ def describe(value: object) -> str:
     """A YAML value, for a message."""
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "a mapping"
-    if isinstance(value, str):
-        return excerpt(value)
-    return "an empty value" if value is None else str(value).lower()[:60]
+    if value in (None, ""):
+        return "an empty value"
+    return excerpt(value) if isinstance(value, str) else str(value).lower()[:60]
+
+
+def _section(keys: KeyPath) -> type[_Section]:
+    """The one that these keys lead to. Under `hosts`, a key is a user's name."""
+    if not keys:
+        return ConfigFile
+    return _SECTIONS[keys[-1] if "ssl" in keys and keys[0] != "hosts" else keys[0]]
 
 
 def _keys(section: type[_Section]) -> list[str]:
