@@ -40,6 +40,8 @@ class Undecodable(ValueError):
 class Decoder:
     """Turns one connection's OpenFlow messages into records."""
 
+    switch_id: int
+    most_rules: int  # with so many in the model, relay() stops at a change that may add one
     def __new__(cls, switch_id: int) -> Decoder: ...
     def decode(self, message: bytes | bytearray | memoryview, /) -> bytes | None:
         """The records of a message that changes forwarding or reports it, and None for any other.
@@ -55,12 +57,26 @@ class Decoder:
         Returns the offset of the first frame that is incomplete, malformed, undecodable or not quiet, or
         whose type has its bit in `stop_types`. That frame hasn't touched the model.
         """
+    def take(self) -> bytes:
+        """The records that relay() has committed since the last call."""
     @property
     def passed(self) -> int:
         """How many changes relay() has committed."""
 
 def skip_frames(buffer: bytes | bytearray | memoryview, start: int, stop_types: int, /) -> int:
     """The offset of the first frame from `start` that is incomplete, malformed or of one of `stop_types`."""
+
+def compare_records(left: bytes, right: bytes, /) -> tuple[bytes, bytes, int]:
+    """The records only in `left`, those only in `right`, and how many `right` has. Flags don't count."""
+
+def timeouts(records: bytes, /) -> set[int]:
+    """The idle and hard timeouts that the records have."""
+
+def share_time(wanted: bool, /) -> None:
+    """Has long calls let other threads run. Those may then drop sets and walks, but use nothing else here.
+
+    Decoders, the functions on records and frames, and an engine's latencies are the exceptions.
+    """
 
 CAUSES: list[str]  # the texts of native/walk/causes.def
 
@@ -91,6 +107,8 @@ class Engine:
     def set_standing(self, watch: int, packets: Set, /) -> None: ...
     def begin(self, records: bytes, /) -> None:
         """Opens a transaction with these changes. If it raises, the model is as it was."""
+    def attempt(self, records: bytes, /) -> bool:
+        """Commits these changes as one transaction, if they wake no watch but those that settle."""
     def end(self, commit: bool, /) -> None: ...
     def flip(self) -> None:
         """Moves between the model before the open transaction and after it."""
@@ -119,6 +137,9 @@ class Engine:
         """Commits quiet changes, and times each. Returns the start and end of the first that isn't quiet."""
     def lap(self) -> None:
         """Ends the timing of the change at which `run` stopped."""
+    def add_latency(self, nanoseconds: int, /) -> None: ...
+    @property
+    def latency_total(self) -> int: ...
     def latencies(self) -> list[tuple[int, int]]:
         """The histogram of those times: each bucket's upper bound in nanoseconds, and its count."""
     def rules(self, switch: int, /) -> bytes: ...

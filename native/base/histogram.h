@@ -7,13 +7,14 @@
 enum { VP_STEP_BITS = 5, VP_HISTOGRAM_BUCKETS = 64 << VP_STEP_BITS };
 
 struct vp_histogram {
-    uint64_t counts[VP_HISTOGRAM_BUCKETS], largest;
+    uint64_t counts[VP_HISTOGRAM_BUCKETS], largest, total;
 };
 
 static inline void vp_histogram_add(struct vp_histogram *histogram, uint64_t value)
 {
     unsigned shift = 63 - VP_STEP_BITS - (unsigned)__builtin_clzll(value | 1 << VP_STEP_BITS);
     histogram->counts[(shift << VP_STEP_BITS) + (value >> shift)]++;
+    histogram->total += value;
     if (value > histogram->largest)
         histogram->largest = value;
 }

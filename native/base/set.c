@@ -232,6 +232,7 @@ static bool recall(struct vp_sets *sets, enum operation operation, vp_set left, 
 static vp_set remember(struct vp_sets *sets, enum operation operation, vp_set left, vp_set right, vp_set result)
 {
     *memo_slot(sets, operation, left, right) = (struct vp_set_memo){operation, left, right, result};
+    vp_sets_step(sets);
     return result;
 }
 

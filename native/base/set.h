@@ -37,6 +37,9 @@ struct vp_sets {
     uint32_t capacity, memo_size, used, live, free, collect_at, stamp;
     uint32_t pins; /* walks under way, whose sets are not held: nothing is collected while there are any */
     bool failed;
+    /* If set, long work calls it now and then. Meanwhile held sets may be released, but nothing else may change. */
+    void (*pause)(void);
+    uint32_t work;
 };
 
 bool vp_sets_init(struct vp_sets *sets);
@@ -45,6 +48,13 @@ void vp_sets_free(struct vp_sets *sets);
 void vp_sets_collect(struct vp_sets *sets);
 /* Whether an operation has failed since the last call. */
 bool vp_sets_recover(struct vp_sets *sets);
+
+/* Counts a step of long work. */
+static inline void vp_sets_step(struct vp_sets *sets)
+{
+    if (++sets->work % 1024 == 0 && sets->pause)
+        sets->pause();
+}
 
 static inline vp_set vp_set_hold(struct vp_sets *sets, vp_set set)
 {

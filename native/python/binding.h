@@ -33,7 +33,14 @@ int vp_unwrap_cube(PyObject *object, void *cube); /* a converter for "O&" */
 
 /* NULL, with TypeError set, unless the object is a _native.Engine. */
 struct vp_engine *vp_engine_of(PyObject *engine);
+/* For an object that is one. */
+struct vp_histogram *vp_latencies_of(PyObject *engine);
+uint64_t vp_nanoseconds(void);
 
+/* The record at an offset into a bytes object, which is aligned for it. NULL, with ValueError set, if it is cut. */
+const struct vp_change *vp_record_at(PyObject *records, Py_ssize_t offset);
+/* -1, with an exception set, unless the object is bytes of whole records. */
+Py_ssize_t vp_count_records(PyObject *records);
 /* Frees `words`. Raises MemoryError unless they are `whole`. */
 PyObject *vp_wrap_records(uint64_t *words, size_t count, bool whole);
 
@@ -45,6 +52,7 @@ int vp_bind_tables(PyObject *module);
 int vp_bind_set(PyObject *module);
 int vp_bind_engine(PyObject *module);
 int vp_bind_walk(PyObject *module);
+int vp_bind_records(PyObject *module);
 int vp_bind_wire(PyObject *module);
 
 #endif

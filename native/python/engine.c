@@ -48,17 +48,9 @@ struct vp_engine *vp_engine_of(PyObject *engine)
     return NULL;
 }
 
-/* The record at an offset into a bytes object, which is aligned for it. */
-static const struct vp_change *record_at(PyObject *records, Py_ssize_t offset)
+struct vp_histogram *vp_latencies_of(PyObject *engine)
 {
-    size_t left = (size_t)(PyBytes_GET_SIZE(records) - offset);
-    if (offset >= 0 && offset % 8 == 0 && left >= sizeof(struct vp_change)) {
-        const struct vp_change *change = (const struct vp_change *)(PyBytes_AS_STRING(records) + offset);
-        if (vp_change_size(change) <= left)
-            return change;
-    }
-    PyErr_SetString(PyExc_ValueError, "a record is cut short");
-    return NULL;
+    return &((EngineObject *)engine)->latencies;
 }
 
 static bool index_below(PyObject *argument, uint32_t count, uint32_t *index)
@@ -122,16 +114,25 @@ static PyObject *begin(PyObject *self, PyObject *args)
     if (engine->open)
         return PyErr_Format(PyExc_RuntimeError, "the model can't be changed while a change is being verified");
     for (Py_ssize_t offset = 0; offset < PyBytes_GET_SIZE(records);) {
-        const struct vp_change *change = record_at(records, offset);
+        const struct vp_change *change = vp_record_at(records, offset);
         enum vp_status status = change ? vp_network_apply(&engine->network, change) : VP_MALFORMED;
         if (status) {
             vp_network_end(&engine->network, false);
             return status == VP_NO_MEMORY ? PyErr_NoMemory() : PyErr_Format(PyExc_ValueError, "a change is malformed");
         }
         offset += (Py_ssize_t)vp_change_size(change);
+        vp_sets_step(engine->sets);
     }
     engine->open = true;
     Py_RETURN_NONE;
+}
+
+static PyObject *attempt(PyObject *self, PyObject *records)
+{
+    if (vp_count_records(records) < 0)
+        return NULL;
+    const char *first = PyBytes_AS_STRING(records), *last = first + PyBytes_GET_SIZE(records);
+    return PyBool_FromLong(vp_engine_try_all(engine_of(self), (const void *)first, (const void *)last));
 }
 
 static PyObject *end(PyObject *self, PyObject *commit)
@@ -232,7 +233,7 @@ static PyObject *unsettle(PyObject *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "S", &records))
         return NULL;
     for (Py_ssize_t offset = 0; offset < PyBytes_GET_SIZE(records);) {
-        const struct vp_change *change = record_at(records, offset);
+        const struct vp_change *change = vp_record_at(records, offset);
         if (!change)
             return NULL;
         vp_engine_unsettle(engine_of(self), change);
@@ -255,7 +256,7 @@ static PyObject *take_unsettled(PyObject *self, PyObject *Py_UNUSED(unused))
     return result;
 }
 
-static uint64_t now(void)
+uint64_t vp_nanoseconds(void)
 {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
@@ -264,7 +265,7 @@ static uint64_t now(void)
 
 static void finish_lap(EngineObject *self)
 {
-    uint64_t time = now();
+    uint64_t time = vp_nanoseconds();
     vp_histogram_add(&self->latencies, time - self->lap_start);
     self->lap_start = time;
 }
@@ -275,12 +276,12 @@ static PyObject *run(PyObject *self, PyObject *args)
     Py_ssize_t offset;
     if (!PyArg_ParseTuple(args, "Sn", &records, &offset))
         return NULL;
-    ((EngineObject *)self)->lap_start = now();
+    ((EngineObject *)self)->lap_start = vp_nanoseconds();
     while (offset < PyBytes_GET_SIZE(records)) {
-        const struct vp_change *first = record_at(records, offset), *last = first;
+        const struct vp_change *first = vp_record_at(records, offset), *last = first;
         Py_ssize_t end = offset;
         while (last && (end += (Py_ssize_t)vp_change_size(last), last->more))
-            last = record_at(records, end);
+            last = vp_record_at(records, end);
         if (!last)
             return NULL;
         if (!vp_engine_try_all(engine_of(self), first, vp_change_next(last)))
@@ -295,6 +296,20 @@ static PyObject *lap(PyObject *self, PyObject *Py_UNUSED(unused))
 {
     finish_lap((EngineObject *)self);
     Py_RETURN_NONE;
+}
+
+static PyObject *add_latency(PyObject *self, PyObject *number)
+{
+    uint64_t time = PyLong_AsUnsignedLongLong(number);
+    if (PyErr_Occurred())
+        return NULL;
+    vp_histogram_add(vp_latencies_of(self), time);
+    Py_RETURN_NONE;
+}
+
+static PyObject *get_latency_total(PyObject *self, void *Py_UNUSED(closure))
+{
+    return PyLong_FromUnsignedLongLong(vp_latencies_of(self)->total);
 }
 
 static PyObject *latencies(PyObject *self, PyObject *Py_UNUSED(unused))
@@ -330,7 +345,7 @@ static PyObject *edits(PyObject *self, PyObject *Py_UNUSED(unused))
 static PyObject *overlapping(PyObject *self, PyObject *args)
 {
     PyObject *record;
-    const struct vp_change *change = PyArg_ParseTuple(args, "S", &record) ? record_at(record, 0) : NULL;
+    const struct vp_change *change = PyArg_ParseTuple(args, "S", &record) ? vp_record_at(record, 0) : NULL;
     if (!change)
         return NULL;
     if (!vp_change_fits(&engine_of(self)->network, change))
@@ -396,6 +411,7 @@ static PyMethodDef methods[] = {
     {"add_watch", add_watch, METH_VARARGS, NULL},
     {"set_standing", set_standing, METH_VARARGS, NULL},
     {"begin", begin, METH_VARARGS, NULL},
+    {"attempt", attempt, METH_O, NULL},
     {"end", end, METH_O, NULL},
     {"flip", flip, METH_NOARGS, NULL},
     {"wake", wake, METH_NOARGS, NULL},
@@ -409,6 +425,7 @@ static PyMethodDef methods[] = {
     {"take_unsettled", take_unsettled, METH_NOARGS, NULL},
     {"run", run, METH_VARARGS, NULL},
     {"lap", lap, METH_NOARGS, NULL},
+    {"add_latency", add_latency, METH_O, NULL},
     {"latencies", latencies, METH_NOARGS, NULL},
     {"rules", rules, METH_O, NULL},
     {"groups", groups, METH_O, NULL},
@@ -417,9 +434,13 @@ static PyMethodDef methods[] = {
 };
 
 static PyGetSetDef properties[] = {
-    {"pending", get_pending, NULL, NULL, NULL},   {"rule_count", get_rule_count, NULL, NULL, NULL},
-    {"version", get_version, NULL, NULL, NULL},   {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},
-    {"uses_ttl", get_uses_ttl, NULL, NULL, NULL}, {NULL, NULL, NULL, NULL, NULL},
+    {"pending", get_pending, NULL, NULL, NULL},
+    {"rule_count", get_rule_count, NULL, NULL, NULL},
+    {"version", get_version, NULL, NULL, NULL},
+    {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},
+    {"uses_ttl", get_uses_ttl, NULL, NULL, NULL},
+    {"latency_total", get_latency_total, NULL, NULL, NULL},
+    {NULL, NULL, NULL, NULL, NULL},
 };
 
 static PyType_Slot slots[] = {

@@ -1,12 +1,14 @@
 /* Decoder, Undecodable and skip_frames. */
 #include "python/binding.h"
 
+#include <structmember.h>
+
 #include "wire/relay.h"
 
 typedef struct {
     PyObject_HEAD
     struct vp_decoder decoder;
-    uint64_t passed;
+    struct vp_relay relay;
 } Decoder;
 
 static PyObject *decoder_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
@@ -18,14 +20,17 @@ static PyObject *decoder_new(PyTypeObject *type, PyObject *args, PyObject *keywo
     if (switch_id < 0 || switch_id > UINT32_MAX)
         return PyErr_Format(PyExc_ValueError, "%lld is not a switch's id", switch_id);
     Decoder *self = (Decoder *)type->tp_alloc(type, 0);
-    if (self)
+    if (self) {
         vp_decoder_init(&self->decoder, (uint32_t)switch_id);
+        self->relay = (struct vp_relay){.most_rules = UINT64_MAX, .clock = vp_nanoseconds};
+    }
     return (PyObject *)self;
 }
 
 static void decoder_dealloc(PyObject *self)
 {
     vp_decoder_destroy(&((Decoder *)self)->decoder);
+    free(((Decoder *)self)->relay.log.at);
     vp_free_object(self);
 }
 
@@ -46,9 +51,17 @@ static PyObject *decoder_decode(PyObject *self, PyObject *message)
     return PyBytes_FromStringAndSize((const char *)decoder->records, (Py_ssize_t)decoder->size);
 }
 
-static PyObject *decoder_passed(PyObject *self, void *Py_UNUSED(closure))
+static PyObject *decoder_take(PyObject *self, PyObject *Py_UNUSED(unused))
 {
-    return PyLong_FromUnsignedLongLong(((Decoder *)self)->passed);
+    enum { KEPT_WORDS = 1 << 9 }; /* so that many connections, each with one burst, hold little */
+    struct vp_relay *relay = &((Decoder *)self)->relay;
+    PyObject *records = PyBytes_FromStringAndSize((const char *)relay->log.at, (Py_ssize_t)relay->log.count * 8);
+    relay->log.count = 0;
+    if (relay->log.capacity > KEPT_WORDS) {
+        free(relay->log.at);
+        memset(&relay->log, 0, sizeof relay->log);
+    }
+    return records;
 }
 
 /* The arguments (buffer, start, stop_types). The caller releases the view. */
@@ -98,7 +111,8 @@ static PyObject *decoder_relay(PyObject *object, PyObject *const *args, Py_ssize
     struct vp_engine *engine = vp_engine_of(args[0]);
     if (!engine || !unwrap_frames(args + 1, &frames))
         return NULL;
-    size_t done = vp_relay(&self->decoder, engine, frames.at, frames.size, frames.stop_types, &self->passed);
+    self->relay.latencies = vp_latencies_of(args[0]);
+    size_t done = vp_relay(&self->relay, &self->decoder, engine, frames.at, frames.size, frames.stop_types);
     PyBuffer_Release(&frames.view);
     return PyLong_FromSize_t(frames.start + done);
 }
@@ -106,16 +120,22 @@ static PyObject *decoder_relay(PyObject *object, PyObject *const *args, Py_ssize
 static PyMethodDef decoder_methods[] = {
     {"relay", (PyCFunction)(void (*)(void))decoder_relay, METH_FASTCALL, NULL},
     {"decode", decoder_decode, METH_O, NULL},
+    {"take", decoder_take, METH_NOARGS, NULL},
     {0},
 };
 
-static PyGetSetDef decoder_properties[] = {{.name = "passed", .get = decoder_passed}, {0}};
+static PyMemberDef decoder_members[] = {
+    {"passed", T_ULONGLONG, offsetof(Decoder, relay.passed), READONLY, NULL},
+    {"most_rules", T_ULONGLONG, offsetof(Decoder, relay.most_rules), 0, NULL},
+    {"switch_id", T_UINT, offsetof(Decoder, decoder.switch_id), 0, NULL},
+    {0},
+};
 
 static PyType_Slot decoder_slots[] = {
     {Py_tp_new, decoder_new},
     {Py_tp_dealloc, decoder_dealloc},
     {Py_tp_methods, decoder_methods},
-    {Py_tp_getset, decoder_properties},
+    {Py_tp_members, decoder_members},
     {0},
 };
 

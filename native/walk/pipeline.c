@@ -337,6 +337,7 @@ static void proceed(struct vp_run *run, uint32_t *branches)
     while (state->step == VP_STEP_ACTIONS && !(state->flags & VP_ENDED)) {
         if (++run->walk->steps > VP_MAX_STEPS)
             vp_walk_fail(run->walk);
+        vp_sets_step(run->walk->sets);
         if (state->actions.first != state->actions.end && !(state->flags & VP_EXITED))
             run_action(run);
         else if (state->frames)

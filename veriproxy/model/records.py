@@ -137,3 +137,32 @@ def unpack(records: bytes, switch_name: Callable[[int], str]) -> Iterator[Change
             yield KnowledgeChange(switch, Knowledge(flags))
         else:
             raise ValueError(f"a record has the unknown command {command}")
+
+
+def command_of(record: bytes) -> int:
+    """A `Command`, or a higher number for a change that is no FlowMod or GroupMod."""
+    return record[4]
+
+
+def table_of(record: bytes) -> int:
+    return record[5]
+
+
+def rule_key(record: bytes) -> bytes:
+    """What tells a FlowMod's rule from the others of its switch: table, priority and match."""
+    return record[5:8] + record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size]
+
+
+def as_add(record: bytes, without_flags: int) -> bytes:
+    """A listed rule's record, less some flags."""
+    head = _HEAD.unpack_from(record)
+    if not head[4] & without_flags:
+        return record
+    return _HEAD.pack(*head[:4], head[4] & ~without_flags, *head[5:]) + record[_HEAD.size :]
+
+
+def as_delete(record: bytes) -> bytes:
+    """The strict delete of the rule that a record adds."""
+    switch, _, table, priority, _, term_count, _, port, group, *_ = _HEAD.unpack_from(record)
+    head = _HEAD.pack(switch, Command.DELETE_STRICT, table, priority, 0, term_count, 0, port, group, *[0] * 5)
+    return head + record[_HEAD.size : _HEAD.size + term_count * _TERM.size]
