@@ -178,3 +178,28 @@ class Walk:
         """The records of the rules matched, last first."""
     def header(self, header: int, start: bytes, /) -> bytes:
         """What is known of a header on the wire, for a packet that started in the cube `start`."""
+
+def search_rules(
+    engine: Engine,
+    filter: bytes,
+    drops: bool,
+    patterns: tuple[tuple[bytes, bytes], ...],
+    after: bytes,
+    first_leaf: int,
+    leaf_count: int,
+    limit: int,
+    /,
+) -> tuple[list[tuple[bytes, bytes]], int, int, bool]:
+    """Runs a struct vp_search (native/engine/browse.h). A pattern is a cube and terms.
+
+    Returns each hit's key and record, the page's `total` and `before`, and whether there are more leaves.
+    """
+
+def copy_rules(engine: Engine, /) -> tuple[bytes, bytes, bytes]:
+    """The leaves, the action lists and the details, laid out as native/engine/browse.h says."""
+
+def rule_counts(engine: Engine, /) -> list[int]:
+    """By switch."""
+
+def setup_records(engine: Engine, /) -> bytes:
+    """Every link, and each switch's knowledge and table misses where they differ from a new switch's."""

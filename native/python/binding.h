@@ -54,5 +54,6 @@ int vp_bind_engine(PyObject *module);
 int vp_bind_walk(PyObject *module);
 int vp_bind_records(PyObject *module);
 int vp_bind_wire(PyObject *module);
+int vp_bind_browse(PyObject *module);
 
 #endif
