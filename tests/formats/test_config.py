@@ -151,9 +151,8 @@ def test_an_error_names_the_line_the_key_and_the_cause(text, message):
 
 
 def test_keys_that_this_version_does_not_act_on_are_accepted_with_a_warning(caplog):
-    assert load("http: 127.0.0.1:9653\naudit: {tables: 60, probes: 9}") == load("http: off") == Config()
+    assert load("http: 127.0.0.1:9653\naudit: {tables: 60, probes: 9}") == Config()
     assert caplog.messages == [
-        "veriproxy.yaml:1: http: this version doesn't act on this key",
         "veriproxy.yaml:2: audit.probes: this version doesn't act on this key",
     ]
 

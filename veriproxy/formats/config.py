@@ -16,6 +16,7 @@ from veriproxy.formats.addresses import parse_address as parse_address
 from veriproxy.formats.channels import Allowed, read_allow, read_channels
 from veriproxy.formats.channels import Channel as Channel
 from veriproxy.formats.document import Document
+from veriproxy.formats.http import HttpAddress, parse_http
 from veriproxy.formats.ports import PortLookup, port_number, split_port
 from veriproxy.formats.text import excerpt
 from veriproxy.model.change import Miss
@@ -56,6 +57,8 @@ class Config:
     limits: Mapping[str, int] = field(default_factory=dict)  # those that the file sets
     audit_tables: float | None = schema.DEFAULT_AUDIT_TABLES  # seconds; None is off
     observe: bool = False
+    http: HttpAddress | None = field(default_factory=HttpAddress)  # None is off
+    http_token_file: Path | None = None  # only the proxy reads it
 
 
 def load_config(
@@ -126,8 +129,9 @@ class _Reader:
         table_miss, table_miss_of = self._table_miss()
         with self._document.at("over_budget"):
             over_budget = _choice(file.over_budget, OverBudget)
-        if file.http not in (None, False, "off"):
-            self._ignore("http")
+        with self._document.at("http"):
+            http = parse_http(file.http)
+        token_file = file.http_token_file
         return Config(
             channels=read_channels(self._document, file),
             events=self._document.file(file.events, "events") if file.events else None,
@@ -144,6 +148,8 @@ class _Reader:
             limits=file.limits.model_dump(exclude_none=True),
             audit_tables=self._audit_tables(),
             observe=file.observe,
+            http=http,
+            http_token_file=self._document.file(token_file, "http_token_file") if token_file else None,
         )
 
     def _ignore(self, *keys: str, hint: str = "") -> None:

@@ -97,6 +97,7 @@ class ConfigFile(_Section):
     strict_keys = ("allow",)  # a list whose entries are all commented out must not let every switch in
     channels: list[ChannelEntry] | None = None
     http: Any = None
+    http_token_file: Name | None = None
     events: str | None = Field(default=None, min_length=1)
     switches: dict[str, str | None] = {}
     links: list[LinkEntry] = []
