@@ -62,6 +62,7 @@ def _run_cases(policies: int, settings: Settings) -> dict[str, Any]:
             *(f"--benchmark-max-time={settings.scale}", f"--benchmark-min-rounds={settings.rounds}"),
         ]
         environment = os.environ | {"VERIPROXY_BENCH_POLICIES": str(policies)}
+        environment.pop("PYTEST_XDIST_WORKER", None)  # pytest-benchmark would time nothing
         done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
         if done.returncode:
             raise BenchError(f"pytest ended with status {done.returncode}:\n{done.stdout}{done.stderr}")

@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.usefixtures("ovs_installed"), pytest.mark.timeout(600)
 
 def run(*command, cwd):
     env = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}
+    env["CFLAGS"] = "-O0"  # what is packaged is under test here, and this compiles several times faster
     done = subprocess.run(
         command, cwd=cwd, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )

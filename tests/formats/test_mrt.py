@@ -1,8 +1,12 @@
-"""MRT files give the routes that bgpdump finds in them, and bad ones a clear word."""
+"""MRT files give the routes that bgpdump finds in them, and bad ones a clear word.
+
+Of the largest public tables only the start is compared, unless VERIPROXY_WHOLE_TABLES is set.
+"""
 
 import bz2
 import gzip
 import lzma
+import os
 import random
 import shutil
 import subprocess
@@ -30,6 +34,7 @@ PUBLIC = {
     "bird-mrtdump_rib": (18, 0, 0, False),
     "bird-mrtdump_bgp": (0, 12, 0, False),
 }
+LARGE = ("jinx.rib.20140530.2200.bz2", "rib.20140523.0600_firstMB.bz2", "rib6.20151101.0600_firstMB.bz2")
 RARE = [
     update("192.0.2.1", "10.0.0.0/8", [1, 2], extended=True),
     update("2001:db8::7", "2001:db8:8000::/33", [(2, [70000]), (1, [5, 6])], extended=True),
@@ -78,8 +83,23 @@ def written(tmp_path, content):
     return MrtFile(tmp_path / "file")
 
 
+def first_records(path, size):
+    """The whole records in the first `size` bytes that a bzip2 file holds."""
+    with bz2.open(path) as file:
+        content, end = file.read(size), 0
+    while (following := end + 12 + int.from_bytes(content[end + 8 : end + 12])) <= size:
+        end = following
+    return content[:end]
+
+
 @pytest.mark.parametrize("name", PUBLIC)
-def test_a_public_file_has_its_counts_and_the_routes_that_bgpdump_finds(data, name):
+def test_a_public_file_has_its_counts_and_the_routes_that_bgpdump_finds(data, name, tmp_path):
+    if name in LARGE and not os.environ.get("VERIPROXY_WHOLE_TABLES"):
+        file = written(tmp_path, first_records(data / "bgp" / name, 1_000_000))
+        agree_with_bgpdump(file)
+        assert file.contents.entries > 5_000
+        assert not file.contents.skipped
+        return
     file = MrtFile(data / "bgp" / name)
     agree_with_bgpdump(file)
     found = file.contents

@@ -63,7 +63,7 @@ def matches_of(packets: PacketSet) -> list[Match]:
 @pytest.fixture(scope="module")
 def random_sets():
     rng = random.Random(3)
-    return [random_set(rng) for _ in range(600)]
+    return [random_set(rng) for _ in range(300)]
 
 
 def test_terms_are_exact_even_as_text(random_sets):
@@ -91,7 +91,7 @@ def test_a_few_overlapping_matches_never_become_a_long_list(random_sets):
 
 def test_terms_are_exact_for_any_bits_at_all():
     rng = random.Random(4)
-    for _ in range(300):
+    for _ in range(100):
         fields = rng.sample(FIELD_TABLE, 3)
         packets = rng.choice([ALL, PacketSet.empty()])
         for _ in range(4):

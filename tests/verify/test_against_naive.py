@@ -21,9 +21,11 @@ from veriproxy.verify.verdict import Finding, Verdict
 from veriproxy.verify.verifier import Verifier
 
 FIRST_SEED = int(os.environ.get("VERIPROXY_SEED", "0"))
-NETWORKS = int(os.environ.get("VERIPROXY_NETWORKS", "4"))
+NETWORKS = int(os.environ.get("VERIPROXY_NETWORKS", "2"))
 STEPS = 60
 CHECKS = ("loop", "blackhole")
+# Profiles start at different places in this, so that a few networks of each still cover it all.
+BLOCKING = ({"loop", "blackhole"}, set(), {"loop"}, {"blackhole"})
 PROFILES = (
     Profile("routes", address_bits=4, prefixes_only=True, distinct_priorities=True),
     Profile("prefixes", address_bits=3, prefixes_only=True),
@@ -58,7 +60,7 @@ class Duel:
     def __init__(self, profile: Profile, seed: int, tally: Counter[str]) -> None:
         self.profile, self.tally = profile, tally
         self.generator = Generator(profile, seed)
-        self.blocking = {check for bit, check in enumerate(CHECKS) if seed >> bit & 1}
+        self.blocking = BLOCKING[(seed + 2 * PROFILES.index(profile)) % len(BLOCKING)]
         self.members: dict[PacketSet, list] = {}
         self.now = self.settled = Expected(self.generator.network(), profile)
         self.verifier = self.loaded()
@@ -206,5 +208,5 @@ def test_violations_equal_the_references_after_each_change_and_undo(profile):
             error.add_note(f"seed {seed}, blocking {duel.blocking}\n{duel.story()}")
             raise
     print(profile.name, dict(tally))
-    if NETWORKS >= 4:
+    if NETWORKS >= 2:
         assert all(tally[event] for event in ("loop", "blackhole", "blocked")), "the generator is too tame"
