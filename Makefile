@@ -14,8 +14,18 @@ SANITIZED := build/sanitize/lib
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZED_TESTS ?= tests/model/test_packets.py tests/verify tests/openflow
 
+# Many tests mostly wait for other processes, so there are more workers than cores. Each takes whole files.
+WORKERS ?= $(if $(TESTS),0,4)
+DEV_TOOLS := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["dev"], sep="\n")
+
 .PHONY: build demo test dev faucet lint format pytest sanitize bench clean packages-build packages-demo packages-test
+# Only `test` runs steps side by side, once the system's packages are there.
+ifeq ($(MAKELEVEL),0)
 .NOTPARALLEL:
+endif
+
+# The tests start hundreds of Python processes, which would each compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
 
 build: .venv/.installed .venv/.built
 
@@ -23,7 +33,8 @@ demo: packages-demo build
 	@$(BIN)/veriproxy demo
 
 # The two runs go side by side, so all that they share is made first.
-test: packages-test lint faucet build/sanitize/.built
+test: packages-test
+	@$(MAKE) --no-print-directory --jobs=3 --output-sync=target lint faucet build/sanitize/.built
 	@$(MAKE) --no-print-directory sanitize >build/sanitize.log 2>&1 & sanitizing=$$!; \
 	$(MAKE) --no-print-directory pytest; plain=$$?; \
 	wait $$sanitizing; sanitized=$$?; \
@@ -46,7 +57,7 @@ format: dev
 	$(BIN)/ruff format .
 
 pytest: packages-test dev faucet
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest -p no:benchmark --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(TESTS)
 
 # A second copy of the package, ahead of the first on the path. tests/sanitized.py checks that it is the one
 # in use. Leak detection is off because the interpreter never frees some of its own memory.
@@ -55,7 +66,7 @@ sanitize: dev build/sanitize/.built
 	$(SETUP) build_py --build-lib $(SANITIZED)
 	cp build/sanitize/veriproxy/_native.*.so $(SANITIZED)/veriproxy/
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 UBSAN_OPTIONS=print_stacktrace=1 \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1:malloc_context_size=6 UBSAN_OPTIONS=print_stacktrace=1 \
 	VERIPROXY_NETWORKS=$${VERIPROXY_NETWORKS:-1} VERIPROXY_PACKETS=$${VERIPROXY_PACKETS:-1200} \
 	PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(SANITIZED)" \
 	$(BIN)/pytest -o pythonpath="$(SANITIZED) ." -p tests.sanitized --capture=sys $(SANITIZED_TESTS)
@@ -80,8 +91,10 @@ packages-build packages-demo packages-test:
 	$(SETUP) build_ext --inplace --force
 	@touch $@
 
+# Asking pip for ".[dev]" would compile the extension again.
 .venv/.dev: .venv/.installed
-	$(BIN)/python $(PIP) --editable ".[dev]"
+	$(BIN)/python -c '$(DEV_TOOLS)' >$@.txt
+	$(BIN)/python $(PIP) --requirement $@.txt
 	@touch $@
 
 # Faucet pins an older os-ken, so it can't share our environment.
