@@ -11,10 +11,10 @@ from bench.common import SEED, Settings, Timing, time_updates
 from bench.results import Table, Target
 from bench.route_views import fib_changes, full_size, open_route_views
 from veriproxy import Command, FlowMod, Match, Policy, Rule, Verifier
-from veriproxy.formats.batch import Batch, transactions
+from veriproxy.formats.batch import Batch
 from veriproxy.formats.bgp import Prefix
 from veriproxy.formats.mrt import MrtFile, Route
-from veriproxy.model.records import pack, unpack
+from veriproxy.model.records import pack, transactions, unpack
 from veriproxy.replay.fib import prefix_match
 from veriproxy.replay.run import start_verifier
 

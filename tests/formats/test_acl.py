@@ -10,8 +10,8 @@ from tests.cli.running import run_json, write_files
 from tests.cli.test_check import packets
 from veriproxy.errors import InputError
 from veriproxy.formats.apkeep import ApkeepTrace
-from veriproxy.formats.batch import transactions
 from veriproxy.model.match import Match
+from veriproxy.model.records import transactions
 from veriproxy.model.topology import Port
 from veriproxy.replay.run import replay, start_verifier
 from veriproxy.replay.source import open_trace

@@ -14,7 +14,7 @@ from veriproxy.formats.names import PortNames
 from veriproxy.formats.network import named_ports
 from veriproxy.formats.text import excerpt, read_lines
 from veriproxy.model.change import Change, PortChange, parse_change
-from veriproxy.model.records import pack
+from veriproxy.model.records import pack, renumber
 from veriproxy.model.topology import Link, Port, PortFlag
 
 _CHANGE_LIKE = re.compile(r"(?i)[=]|^\S+\s+(?:add|modify|delete|port\s+\d|group)|^[-+]\s")
@@ -80,10 +80,7 @@ class ChangeTrace:
         for first in range(0, count, size):
             starts = self._starts[first : min(first + size, count) + 1]
             batch = self._records[starts[0] : starts[-1]]
-            words = memoryview(batch).cast("I")
-            for start in starts[:-1]:
-                at = (start - starts[0]) // 4  # a record starts with its switch
-                words[at] = ids[words[at]]
+            renumber(batch, (start - starts[0] for start in starts[:-1]), ids)
             yield Batch(bytes(batch), len(starts) - 1, (first + len(starts) - 1) / len(self))
 
 

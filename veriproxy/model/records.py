@@ -1,7 +1,7 @@
 """Changes to and from the flat records of native/model/change.h, the only form that the engine takes."""
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from veriproxy import _native
 from veriproxy.model.change import (
@@ -21,7 +21,12 @@ from veriproxy.model.rule import Group, GroupType, Rule
 from veriproxy.model.slots import SLOT_SIZE, pack_actions, pack_buckets, unpack_actions, unpack_buckets
 from veriproxy.model.topology import Link, LinkKind, Port, PortFlag
 
-_HEAD = struct.Struct("=IBBHHHIIIHHHxxQQ")  # struct vp_change
+# struct vp_change, in the parts that are written on their own.
+_SWITCH, _COMMAND_AND_TABLE, _PRIORITY, _MIDDLE, _COOKIES = "I", "BB", "H", "HHIIIHHH", "QQ"
+_BEFORE_MORE = f"={_SWITCH}{_COMMAND_AND_TABLE}{_PRIORITY}{_MIDDLE}"
+_HEAD = struct.Struct(f"{_BEFORE_MORE}xx{_COOKIES}")
+_SWITCH_ID = struct.Struct(f"={_SWITCH}")
+_MORE = slice(struct.calcsize(_BEFORE_MORE), struct.calcsize(f"{_BEFORE_MORE}H"))
 _TERM = struct.Struct("=QQQ")  # struct vp_term
 _WORD = (1 << 64) - 1
 
@@ -101,6 +106,53 @@ def split(records: bytes) -> Iterator[bytes]:
         end = start + _HEAD.size + term_count * _TERM.size + slot_count * SLOT_SIZE
         yield records[start:end]
         start = end
+
+
+def join_transaction(records: Sequence[bytes]) -> bytes:
+    """Single records, marked so that a batch applies and judges them as one."""
+    marked = [bytearray(record) for record in records]
+    for record in marked[:-1]:
+        record[_MORE] = struct.pack("=H", 1)
+    return b"".join(marked)
+
+
+def transactions(records: bytes) -> Iterator[bytes]:
+    """The records of each transaction in a batch."""
+    start = end = 0
+    for record in split(records):
+        end += len(record)
+        if not any(record[_MORE]):
+            yield records[start:end]
+            start = end
+
+
+def switch_part(switch: int) -> bytes:
+    """What a record for this switch starts with. The rest of a FlowMod's is the same for every switch."""
+    return _SWITCH_ID.pack(switch)
+
+
+def without_switch(record: bytes) -> bytes:
+    """The record after its `switch_part`."""
+    return record[_SWITCH_ID.size :]
+
+
+def renumber(records: bytearray, starts: Iterable[int], ids: Sequence[int]) -> None:
+    """Gives the records at these offsets the switch that `ids` has for theirs. None may be a link's."""
+    words = memoryview(records).cast("I")
+    for start in starts:
+        words[start // 4] = ids[words[start // 4]]
+
+
+def one_term_template(record: bytes) -> tuple[struct.Struct, bytes, bytes, bytes]:
+    """For copies of a FlowMod's record with one term, which differ in priority and in that term.
+
+    The layout packs the first bytes, a priority, the second bytes, a value, a mask and the third bytes.
+    """
+    before = struct.calcsize(f"={_SWITCH}{_COMMAND_AND_TABLE}")
+    between = _HEAD.size - before - struct.calcsize(_PRIORITY) + struct.calcsize("Q")  # and the term's word
+    layout = struct.Struct(f"={before}s{_PRIORITY}{between}sQQ{len(record) - _HEAD.size - _TERM.size}s")
+    first, _, second, _, _, third = layout.unpack(record)
+    return layout, first, second, third
 
 
 def unpack(records: bytes, switch_name: Callable[[int], str]) -> Iterator[Change]:

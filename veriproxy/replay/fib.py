@@ -1,6 +1,5 @@
 """Each router's choice among a prefix's best peers, and the records that put it into the FIBs."""
 
-import struct
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
 
@@ -8,7 +7,7 @@ from veriproxy.formats.bgp import Prefix
 from veriproxy.model.actions import Output
 from veriproxy.model.change import Command, FlowMod
 from veriproxy.model.match import Match
-from veriproxy.model.records import pack
+from veriproxy.model.records import pack, switch_part, without_switch
 from veriproxy.model.rule import Rule
 from veriproxy.model.slots import SLOT_SIZE, pack_actions
 from veriproxy.replay.igp import Igp
@@ -19,7 +18,6 @@ _PEER_SHIFT, _COST_SHIFT = 32, 64
 _PORT = (1 << _PEER_SHIFT) - 1
 _CACHED_CHOICES = 1 << 17  # of all routers together; bounds each cache to some 10 MB
 _FAMILIES = {32: (Match.parse("ip"), "nw_dst"), 128: (Match.parse("ipv6"), "ipv6_dst")}
-_SWITCH = struct.Struct("=I")  # a record starts with this
 
 Edit = tuple[int, int]  # a position in `Igp.routers`, and that router's new port or 0
 
@@ -77,7 +75,7 @@ class FibPacker:
     """
 
     def __init__(self, igp: Igp, switch_id: Callable[[str], int]) -> None:
-        self._switches = [_SWITCH.pack(switch_id(igp.map.routers[router])) for router in igp.routers]
+        self._switches = [switch_part(switch_id(igp.map.routers[router])) for router in igp.routers]
 
     def pieces(self, edits: Sequence[Edit]) -> list[bytes]:
         """For edits that all add, or all delete."""
@@ -101,4 +99,4 @@ def _action(port: int) -> bytes:
 def _middle(prefix: Prefix, adds: bool) -> bytes:
     rule = Rule(prefix_match(prefix), (Output(1),) * adds, prefix.length)
     record = pack(FlowMod("", Command.ADD if adds else Command.DELETE_STRICT, rule), lambda _: 0)
-    return record[_SWITCH.size : len(record) - SLOT_SIZE * adds]
+    return without_switch(record[: len(record) - SLOT_SIZE * adds])

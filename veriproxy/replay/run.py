@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter_ns
 
-from veriproxy.formats.batch import Batch, transactions
+from veriproxy.formats.batch import Batch
 from veriproxy.formats.config import Config
 from veriproxy.formats.network import miss_changes
 from veriproxy.formats.ports import missing_port
-from veriproxy.model.records import pack
+from veriproxy.model.records import pack, transactions
 from veriproxy.model.topology import Port
 from veriproxy.replay.bgp import BgpTrace
 from veriproxy.replay.progress import Meter, silent

@@ -9,13 +9,12 @@ from collections import Counter
 from time import perf_counter_ns
 
 from veriproxy.errors import InputError
-from veriproxy.formats.batch import transactions
 from veriproxy.formats.changes import ChangeTrace
 from veriproxy.formats.config import Address, Config
 from veriproxy.formats.network import miss_changes
 from veriproxy.formats.text import excerpt
 from veriproxy.model.change import Change, FlowMod, GroupMod, PortChange
-from veriproxy.model.records import unpack
+from veriproxy.model.records import transactions, unpack
 from veriproxy.model.topology import PortFlag
 from veriproxy.openflow.encode import check_encodable, encode_change, port_entry
 from veriproxy.openflow.frames import Type
