@@ -104,6 +104,8 @@ class Engine:
         self, match: bytes, suspicion: int, settles: bool, on_rules: bool, exits: list[tuple[int, int]], /
     ) -> int:
         """With `exits` (switch, and port or ANY), it wakes only if packets may leave by one of them."""
+    def clear_watches(self) -> None:
+        """Removes them all. The next is number 0 again."""
     def set_standing(self, watch: int, packets: Set, /) -> None: ...
     def begin(self, records: bytes, /) -> None:
         """Opens a transaction with these changes. If it raises, the model is as it was."""

@@ -92,6 +92,14 @@ static PyObject *add_watch(PyObject *self, PyObject *args)
     return room ? PyLong_FromLong(watches->all.count - 1) : PyErr_Occurred() ? NULL : PyErr_NoMemory();
 }
 
+static PyObject *clear_watches(PyObject *self, PyObject *Py_UNUSED(unused))
+{
+    struct vp_engine *engine = engine_of(self);
+    vp_watches_free(&engine->watches, engine->sets);
+    engine->watches = (struct vp_watches){0};
+    Py_RETURN_NONE;
+}
+
 static PyObject *set_standing(PyObject *self, PyObject *args)
 {
     struct vp_engine *engine = engine_of(self);
@@ -409,6 +417,7 @@ static PyObject *get_uses_ttl(PyObject *self, void *Py_UNUSED(closure))
 static PyMethodDef methods[] = {
     {"add_switch", add_switch, METH_NOARGS, NULL},
     {"add_watch", add_watch, METH_VARARGS, NULL},
+    {"clear_watches", clear_watches, METH_NOARGS, NULL},
     {"set_standing", set_standing, METH_VARARGS, NULL},
     {"begin", begin, METH_VARARGS, NULL},
     {"attempt", attempt, METH_O, NULL},

@@ -79,7 +79,8 @@ def _load_file(path: Path) -> ModuleType:
         raise InputError("a plugin is a Python file, whose name ends in .py", str(path))
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     try:
-        spec.loader.exec_module(module)
+        # Not from a cached .pyc, which can't tell two edits within one second apart.
+        exec(compile(path.read_bytes(), spec.origin or path, "exec", dont_inherit=True), vars(module))
     except SyntaxError as error:
         raise InputError(f"SyntaxError: {error.msg}", f"{error.filename or path}:{error.lineno}") from error
     except (Exception, SystemExit) as error:

@@ -7,7 +7,7 @@ from veriproxy._native import Set
 from veriproxy.errors import InputError
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
-from veriproxy.model.topology import Port, ReservedPort
+from veriproxy.model.topology import Port, ReservedPort, Topology
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.network import Network
 from veriproxy.verify.options import arguments_for, blame, options_of, scope_of, values_in
@@ -72,6 +72,20 @@ class Check:
         """Whether it is the same part of the same policy, perhaps in another Verifier."""
         return self.policy == other.policy and self.function.__name__ == other.function.__name__
 
+    def succeeds(self, earlier: "Check") -> bool:
+        """Whether it is what a reload has made of another, whose standing violations are then its own."""
+
+        def identity(check: Check) -> tuple[object, ...]:
+            kind = (check.function.__name__, check.filter.on_rules, check.filter.transient)
+            return check.name, check.policy.check_name, check.policy.options, kind
+
+        return identity(self) == identity(earlier)
+
+    def finds_the_same_as(self, earlier: "Check") -> bool:
+        """Whether a ledger that is up to date for the one that it succeeds is so for this one."""
+        same_code = self.function is earlier.function and self.settles == earlier.settles
+        return same_code and self.scope == earlier.scope and self._arguments == earlier._arguments
+
     def example(self, headers: Set) -> Match:
         return PacketSet._of_valid(headers).example(ttl_matters=self.network.engine.uses_ttl)
 
@@ -89,11 +103,13 @@ class Check:
         return starts_of(value)
 
 
-def checks_of(network: Network, policy: Policy, catalogue: Catalogue) -> list[Check]:
+def checks_of(
+    network: Network, policy: Policy, catalogue: Catalogue, topology: Topology | None = None
+) -> list[Check]:
     """Those that have packets to check. A mistake in the policy is refused here, at the start."""
     with blame(policy, "check"):
         function = catalogue.find(policy.check)
-    arguments = arguments_for(function, policy, network.topology)
+    arguments = arguments_for(function, policy, topology or network.topology)
     parts = [Check(network, policy, part, arguments) for part in parts_of(function)]
     if not any(part.scope for part in parts):
         with blame(policy):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from veriproxy._native import Set
@@ -51,10 +51,15 @@ class Ledger(ABC):
 
     def __init__(self, check: Check) -> None:
         self.check = check
-        self.watch = check.watch()
+        self._watch = -1  # none yet
         self.errors = 0
         self.stale = NOTHING  # where the check has failed, so that nothing is known
         self._failure: Finding | None = None
+
+    def watch(self) -> None:
+        """Tells the engine what wakes it."""
+        self._watch = self.check.watch()
+        self._publish()
 
     def examine(self, case: Case) -> Result | None:
         """None if there is nothing to report or to keep. A check that fails leaves the change undecided."""
@@ -75,6 +80,23 @@ class Ledger(ABC):
         if self._failure:
             yield self._failure
 
+    def reported(self) -> Iterator[Finding]:
+        """What stands, as it was first reported. Unlike `findings`, this walks nothing."""
+        yield from self._reported()
+        if self._failure:
+            yield self._failure
+
+    def current(self, id_: int) -> Finding | None:
+        """What `findings` has with this id. No other is walked."""
+        return next((finding for finding in self.reported() if finding.id == id_), None)
+
+    @abstractmethod
+    def rename(self, new_name: Callable[[str], str]) -> None:
+        """Switches have other names from now on."""
+
+    @abstractmethod
+    def _reported(self) -> Iterator[Finding]: ...
+
     @abstractmethod
     def _examine(self, case: Case) -> Result | None: ...
 
@@ -86,7 +108,7 @@ class Ledger(ABC):
         return NOTHING
 
     def _publish(self) -> list[Finding]:
-        self.check.network.engine.set_standing(self.watch, self._headers() | self.stale)
+        self.check.network.engine.set_standing(self._watch, self._headers() | self.stale)
         return []
 
     def _finding(
@@ -127,9 +149,8 @@ class Ledger(ABC):
             (),
             change=case.suspects.only,
         )
-        repeats = (
-            finding.action == Response.ALARM and self._failure and self._failure.message == finding.message
-        )
+        passes = finding.action == Response.ALARM or self.check.network.observing
+        repeats = passes and self._failure and self._failure.message == finding.message
 
         def commit() -> list[Finding]:
             self.stale |= headers
@@ -140,6 +161,14 @@ class Ledger(ABC):
             return [replaced] if replaced else []
 
         return Result(commit, [] if repeats else [finding])
+
+
+def renamed(finding: Finding, new_name: Callable[[str], str]) -> Finding:
+    return replace(
+        finding,
+        path=tuple(replace(hop, switch=new_name(hop.switch)) for hop in finding.path),
+        entries=tuple(replace(port, switch=new_name(port.switch)) for port in finding.entries),
+    )
 
 
 def _describe(error: BaseException) -> str:

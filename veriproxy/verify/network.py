@@ -1,6 +1,6 @@
 """The C engine, with the names that it lacks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from veriproxy import _native
@@ -20,6 +20,7 @@ class Network:
         self.doubts: dict[str, str] = {}  # why a switch's model is uncertain
         self.ids: dict[str, int] = {}
         self.calling = False  # an invariant is running
+        self.observing = False  # nothing is blocked, and a finding's action says what would have been done
         for name in topology.switches:
             self.switch_id(name)
         ends = [end for link in topology.links for end in (link.source, link.target)]
@@ -33,6 +34,12 @@ class Network:
             self.ids[name] = self.engine.add_switch()
             self.names.append(name)
         return self.ids[name]
+
+    def rename(self, names: Mapping[str, str]) -> None:
+        """Gives switches new names, all at once. They keep their ids."""
+        self.names[:] = [names.get(name, name) for name in self.names]
+        self.ids = {names.get(name, name): number for name, number in self.ids.items()}
+        self.doubts = {names.get(name, name): cause for name, cause in self.doubts.items()}
 
     def pack(self, changes: Iterable[Change]) -> bytes:
         return b"".join([pack(change, self.switch_id) for change in changes])

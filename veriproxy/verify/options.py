@@ -5,7 +5,7 @@ import keyword
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import lru_cache, reduce
 from types import NoneType, UnionType
 from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -35,7 +35,7 @@ class Option:
     default: object  # inspect.Parameter.empty if it is required
 
 
-@cache
+@lru_cache(maxsize=256)  # each reload brings new functions
 def options_of(function: Function) -> tuple[Option, ...]:
     try:
         hints = get_type_hints(function, include_extras=True)

@@ -1,6 +1,6 @@
 """The ledger of an invariant about packets: a violation is a set of (key, header) pairs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from veriproxy.model.valid import EVERYTHING, NOTHING
 from veriproxy.verify.check import Check
 from veriproxy.verify.culprit import Suspects
 from veriproxy.verify.inspection import Inspection, Selector, Sighting, Witness
-from veriproxy.verify.ledger import Case, Ledger, Result
+from veriproxy.verify.ledger import Case, Ledger, Result, renamed
 from veriproxy.verify.network import Network
 from veriproxy.verify.pairs import Pairs
 from veriproxy.verify.path import Key
@@ -48,6 +48,28 @@ class PacketLedger(Ledger):
         except (Exception, SystemExit) as error:
             return self._failed(case, error).findings
         return [self._report(case, sighting, False) for sighting in inspection.sightings.values()]
+
+    def current(self, id_: int) -> Finding | None:
+        standing = next((one for one in self._standing if one.finding.id == id_), None)
+        return self._as_it_stands(standing, None) if standing else super().current(id_)
+
+    def rename(self, new_name: Callable[[str], str]) -> None:
+        def new_key(key: Key) -> Key:
+            if isinstance(key, Port):
+                return Port(new_name(key.switch), key.number)
+            return new_name(key[0]), key[1], key[2]
+
+        def new_pairs(pairs: Pairs) -> Pairs:
+            return Pairs((new_key(key), headers) for key, headers in pairs.items())
+
+        self.pairs = (new_pairs(self.pairs[False]), new_pairs(self.pairs[True]))
+        self._standing = [
+            _Standing(renamed(one.finding, new_name), new_key(one.key), new_pairs(one.pairs), one.headers, -1)
+            for one in self._standing
+        ]
+
+    def _reported(self) -> Iterator[Finding]:
+        return (standing.finding for standing in self._standing)
 
     def _examine(self, case: Case) -> Result | None:
         check, network = self.check, self.check.network
@@ -140,21 +162,23 @@ class PacketLedger(Ledger):
         return self.pairs[False].headers() | self.pairs[True].headers()
 
     def _findings(self, baseline: Ledger | None) -> Iterator[Finding]:
-        for standing in self._standing:
-            pairs = Pairs()
-            for key, headers in standing.pairs.items():
-                headers -= self.stale  # what was found there is of an earlier state
-                if isinstance(baseline, PacketLedger):
-                    headers = baseline._new_part(
-                        key, baseline._new_part(key, headers, True), standing.finding.certain
-                    )
-                pairs.add(key, headers)
-            if pairs == standing.pairs and standing.version == self.check.network.engine.version:
-                yield standing.finding
-            elif pairs:
-                yield self._current(
-                    standing.finding, standing.key if standing.key in pairs else next(iter(pairs)), pairs
+        return (finding for one in self._standing if (finding := self._as_it_stands(one, baseline)))
+
+    def _as_it_stands(self, standing: _Standing, baseline: Ledger | None) -> Finding | None:
+        pairs = Pairs()
+        for key, headers in standing.pairs.items():
+            headers -= self.stale  # what was found there is of an earlier state
+            if isinstance(baseline, PacketLedger):
+                headers = baseline._new_part(
+                    key, baseline._new_part(key, headers, True), standing.finding.certain
                 )
+            pairs.add(key, headers)
+        if pairs == standing.pairs and standing.version == self.check.network.engine.version:
+            return standing.finding
+        if not pairs:
+            return None
+        key = standing.key if standing.key in pairs else next(iter(pairs))
+        return self._current(standing.finding, key, pairs)
 
     def _current(self, finding: Finding, key: Key, pairs: Pairs) -> Finding:
         """A standing finding, with the example and the path that it has now."""

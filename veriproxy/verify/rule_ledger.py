@@ -1,6 +1,6 @@
 """The ledger of an invariant about rules: a violation is a message, and the rules of one switch."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,7 @@ from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Rule
 from veriproxy.model.topology import ReservedPort
 from veriproxy.verify.check import Check
-from veriproxy.verify.ledger import Case, Ledger, Result
+from veriproxy.verify.ledger import Case, Ledger, Result, renamed
 from veriproxy.verify.plugin import RuleViolation
 from veriproxy.verify.policy import Response
 from veriproxy.verify.rule_change import RuleChange
@@ -32,6 +32,23 @@ class RuleLedger(Ledger):
         self._naming: dict[_Slot, set[_Identity]] = {}
         self._senders: dict[_Slot, str] = {}  # the controllers of the rules in standing violations
         self._calling = False
+
+    def rename(self, new_name: Callable[[str], str]) -> None:
+        def new_slot(slot: _Slot) -> _Slot:
+            return new_name(slot[0]), *slot[1:]
+
+        self._standing = {
+            (new_name(switch), message): renamed(finding, new_name)
+            for (switch, message), finding in self._standing.items()
+        }
+        self._naming = {
+            new_slot(slot): {(new_name(switch), message) for switch, message in identities}
+            for slot, identities in self._naming.items()
+        }
+        self._senders = {new_slot(slot): sender for slot, sender in self._senders.items()}
+
+    def _reported(self) -> Iterator[Finding]:
+        return iter(self._standing.values())
 
     def _examine(self, case: Case) -> Result | None:
         edits = self._edits() if case.open else self._all_rules()
@@ -76,9 +93,7 @@ class RuleLedger(Ledger):
 
     def _all_rules(self) -> dict[_Slot, tuple[Rule | None, Rule | None]]:
         network = self.check.network
-        return {
-            _slot(switch, rule): (None, rule) for switch in network.names for rule in network.rules(switch)
-        }
+        return {_slot(switch, rule): (None, rule) for switch in network.ids for rule in network.rules(switch)}
 
     def _call(
         self, switch: str, old: Rule | None, new: Rule | None, controller: str | None

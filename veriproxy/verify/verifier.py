@@ -56,7 +56,7 @@ class Verifier:
         self._ids = count(1)
         catalogue = Catalogue([Path(plugin) for plugin in plugins])
         checks = [check for policy in policies for check in checks_of(self._network, policy, catalogue)]
-        self._ledgers = [(RuleLedger if one.filter.on_rules else PacketLedger)(one) for one in checks]
+        self._watch([(RuleLedger if one.filter.on_rules else PacketLedger)(one) for one in checks])
         self._named_ports = [
             (port, check.policy, key) for check in checks for port, key in check.named_ports()
         ]
@@ -159,7 +159,7 @@ class Verifier:
 
     @property
     def switches(self) -> tuple[str, ...]:
-        return tuple(self._network.names)
+        return tuple(self._network.ids)
 
     @property
     def rule_count(self) -> int:
@@ -176,6 +176,13 @@ class Verifier:
 
     def ports(self, switch: str) -> dict[int, PortFlag]:
         return {number: PortFlag(flags) for number, flags in sorted(self._engine.ports(self._known(switch)))}
+
+    def _watch(self, ledgers: Sequence[Ledger]) -> None:
+        """These are the policies from now on. A ledger's place in the list is the number of its watch."""
+        self._engine.clear_watches()
+        self._ledgers = list(ledgers)
+        for ledger in ledgers:
+            ledger.watch()
 
     def _check_ports(self, require: Callable[[Port], None]) -> None:
         """Calls `require` on each port that a policy names. Its InputError gets the option's place."""
@@ -247,7 +254,7 @@ class Verifier:
 
     def _known(self, switch: str) -> int:
         if switch not in self._network.ids:
-            raise InputError(f'no switch is named "{switch}"{suggest(switch, self._network.names)}')
+            raise InputError(f'no switch is named "{switch}"{suggest(switch, self._network.ids)}')
         return self._network.ids[switch]
 
     def _read(self, changes: Iterable[Change | str]) -> list[Change]:
@@ -300,7 +307,8 @@ class Verifier:
                 self._network.doubts = doubts
 
     def _decide(self, results: list[Result], keep: bool) -> Verdict:
-        if reasons := tuple(finding for result in results for finding in result.reasons):
+        reasons = tuple(finding for result in results for finding in result.reasons)
+        if reasons and not self._network.observing:
             return Verdict(True, reasons)
         if keep:
             return self._commit(results)
