@@ -13,6 +13,7 @@ from tests.report.examples import BLACK_HOLE, HOSTILE, LOOP
 from veriproxy.errors import InputError
 from veriproxy.report.events import Reporter
 from veriproxy.report.json import finding_json
+from veriproxy.verify.policy import Response
 from veriproxy.verify.verdict import Verdict
 
 
@@ -53,6 +54,13 @@ def test_the_action_is_what_was_done_and_not_what_the_policy_asks(events):
     terminal = report(events, Verdict(blocked=False, violations=(LOOP,)))
     assert read(events)[0]["action"] == "alarm"
     assert terminal.getvalue().startswith("ALARM  loop  on s3")
+
+
+def test_an_observed_violation_says_what_would_have_been_done(events):
+    findings = [replace(LOOP, action=action) for action in Response]
+    terminal = report(events, Verdict(violations=tuple(findings)))
+    assert [event.get("would") for event in read(events)] == [None, "block", "hold"]
+    assert terminal.getvalue().count("\n  observe  it would have been ") == 2
 
 
 def test_a_restart_keeps_earlier_events(events):

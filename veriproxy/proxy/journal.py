@@ -1,17 +1,23 @@
-"""The proxy's way to the reporter: repeated notes are thinned, and a failure to report ends nothing."""
+"""The proxy's way to the reporter: what repeats is thinned, and a failure to report ends nothing."""
 
+import math
 import sys
+import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from veriproxy.report.escape import printable
+from veriproxy.report.repeats import Repeats, Tally
 from veriproxy.verify.verdict import Verdict
 
 PERIOD = 60.0  # seconds
 REPEATS = 5  # of one note in a period
+WARNINGS = 1000  # of one kind in a period, whatever their text
+TICK = 0.5  # seconds between looks at the counts of repeated refusals
 _REMEMBERED = 10_000  # different notes
 
 
@@ -22,26 +28,76 @@ class Sink(Protocol):
     def note(self, text: str) -> None: ...
 
 
+@runtime_checkable
+class EventSink(Protocol):
+    """A sink that takes the other events too. Any other gets a warning as a note, and every refusal."""
+
+    def warning(self, kind: str, text: str) -> None: ...
+    def repeated(self, tallies: Sequence[Tally]) -> None: ...
+
+
 class Journal:
-    """A peer that fails and retries every second would otherwise fill the log with one line."""
+    """A peer that fails and retries every second would otherwise fill the log with one line.
+
+    Any thread may call it, but only the one that uses the Verifier may give it a verdict.
+    """
 
     def __init__(self, sink: Sink, clock: Callable[[], float] = time.monotonic) -> None:
+        self.warnings = Counter[str]()  # by kind, with those that were left out
         self._sink = sink
+        self._events = sink if isinstance(sink, EventSink) else None
         self._clock = clock
-        self._period_start = clock()
-        self._counts: dict[str, int] = {}
+        self._lock = threading.Lock()  # never held while the sink is called
+        self._period_start = self._ticked = clock()
+        self._counts = Counter[str]()
+        self._kinds = Counter[str]()
+        self._repeats = Repeats()
 
     def verdict(self, verdict: Verdict) -> None:
+        """A refusal that has happened before is only counted."""
         try:
+            if verdict.blocked:
+                with self._lock:
+                    news, evicted = self._repeats.fold(verdict, self._clock()), self._repeats.take_evicted()
+                self._report_counts(evicted)
+                if self._clock() - self._ticked > 2 * TICK:  # for an owner that has no timer
+                    self.tick()
+                verdict = news if self._events else verdict
             self._sink.verdict(verdict)
         except Exception as error:
             self.failure("reporting a verdict", error)
 
+    def tallies(self, verdict: Verdict) -> tuple[Tally, ...]:
+        """For each violation of the latest verdict: the id that it was reported under, and the count."""
+        with self._lock:
+            return self._repeats.tallies(verdict)
+
+    def tick(self, *, last: bool = False) -> None:
+        """Reports the counts of repeated refusals that are due, or at the `last` call all that are owed."""
+        with self._lock:
+            self._ticked = self._clock()
+            due = self._repeats.take_due(math.inf if last else self._ticked)
+        self._report_counts(due)
+
     def note(self, text: str) -> None:
-        if self._admit(text):
-            last = self._counts[text] == REPEATS
-            with suppress(OSError, ValueError):  # a closed terminal
-                self._sink.note(f"{text} (repeats are left out for up to a minute)" if last else text)
+        if shown := self._admit(text):
+            self.announce(shown)
+
+    def announce(self, text: str) -> None:
+        """A note that is never left out, as it answers something that the operator did."""
+        with suppress(OSError, ValueError):  # a closed terminal
+            self._sink.note(text)
+
+    def warning(self, kind: str, text: str, *, always: bool = False) -> None:
+        """A note that is an event too. `kind` is one of a fixed few words, for scripts to tell it by."""
+        with self._lock:
+            self.warnings[kind] += 1
+        if not (shown := text if always else self._admit(text, kind)):
+            return
+        if self._events:
+            self._events.warning(kind, shown)
+        else:
+            self.announce(shown)
 
     def failure(self, doing: str, error: BaseException) -> None:
         """Reports a fault of the proxy's own."""
@@ -50,11 +106,26 @@ class Journal:
         if self._counts[text] == 1:
             with suppress(OSError, ValueError):
                 lines = "".join(traceback.format_exception(error)).splitlines()
-                print(*map(printable, lines), sep="\n", file=sys.stderr)
+                print("\n".join(map(printable, lines)), file=sys.stderr)
 
-    def _admit(self, text: str) -> bool:
-        if self._clock() - self._period_start >= PERIOD or len(self._counts) >= _REMEMBERED:
-            self._period_start = self._clock()
-            self._counts.clear()
-        self._counts[text] = self._counts.get(text, 0) + 1
-        return self._counts[text] <= REPEATS
+    def _report_counts(self, tallies: Sequence[Tally]) -> None:
+        if tallies and self._events:
+            self._events.repeated(tallies)
+
+    def _admit(self, text: str, kind: str | None = None) -> str | None:
+        """The line to show, if any."""
+        with self._lock:
+            if self._clock() - self._period_start >= PERIOD:
+                self._period_start = self._clock()
+                self._counts.clear()
+                self._kinds.clear()
+            if len(self._counts) >= _REMEMBERED:
+                self._counts.clear()
+            self._counts[text] += 1
+            left = REPEATS - self._counts[text]
+            if kind and left >= 0:
+                self._kinds[kind] += 1
+                left = min(left, WARNINGS - self._kinds[kind])
+        return (
+            text if left > 0 else f"{text} (repeats are left out for up to a minute)" if left == 0 else None
+        )
