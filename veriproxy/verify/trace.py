@@ -23,8 +23,8 @@ _INNER_TTLS = sum(FIELDS[name].bits & -FIELDS[name].bits for name in ("mpls_lse1
 _UNUSED = Match().cube  # every bit of a traced header is a constant or unknown
 
 
-def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
-    """One outcome for each copy. Past MAX_HOPS, one with an unknown fate stands for the rest."""
+def trace(network: Network, port: Port, packet: Match, most_hops: int = MAX_HOPS) -> tuple[Outcome, ...]:
+    """One outcome for each copy. Past `most_hops`, one with an unknown fate stands for the rest."""
     with closing(_native.Walk(network.engine, EVERYTHING)) as walk:
         start = walk.follow(network.ids[port.switch], port.number, packet.cube)
         steps = Steps(network, walk, _UNUSED)
@@ -63,8 +63,8 @@ def trace(network: Network, port: Port, packet: Match) -> tuple[Outcome, ...]:
         outcomes: list[Outcome] = []
         hop_count = 0
         for way in all_ways(steps, start, partial(state, ignored=0) if ttl_matters else state):
-            if (hop_count := hop_count + len(way)) > MAX_HOPS:
-                cause = f"the copies take more than {MAX_HOPS:,} hops in all, and the rest are not shown"
+            if (hop_count := hop_count + len(way)) > most_hops:
+                cause = f"the copies take more than {most_hops:,} hops in all, and the rest are not shown"
                 return (*outcomes, Outcome(Fate.UNKNOWN, port.switch, None, packet, False, (), cause))
             outcomes.append(outcome(until_round(way) if ttl_matters else way))
     return tuple(outcomes)
