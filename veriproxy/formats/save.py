@@ -49,8 +49,11 @@ def write_folder(folder: Path, files: Mapping[str, str]) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def format_config(config: Config, folder: Path) -> str:
-    """The veriproxy.yaml of a snapshot in `folder`: the keys of `config` that bear on a verdict."""
+def format_config(config: Config, folder: Path | None) -> str:
+    """The veriproxy.yaml of a snapshot in `folder`: the keys of `config` that bear on a verdict.
+
+    With no folder, the plugins' paths are absolute.
+    """
     topology = config.topology
     misses = {s: config.table_miss_of.get(s, config.table_miss) for s in topology.switches}
     keys: dict[str, object] = {
@@ -60,7 +63,10 @@ def format_config(config: Config, folder: Path) -> str:
             host.name: _present({"at": str(host.at), "ip": host.ip, "mac": host.mac, "vlan": host.vlan})
             for host in topology.hosts
         },
-        "plugins": [os.path.relpath(plugin.resolve(), folder.resolve()) for plugin in config.plugins],
+        "plugins": [
+            os.path.relpath(plugin.resolve(), folder.resolve()) if folder else str(plugin.resolve())
+            for plugin in config.plugins
+        ],
         "vlan_limit": topology.vlan_limit if topology.vlan_limit != 1 else None,
         "table_miss": {s: miss.name.lower() for s, miss in misses.items() if miss is not Miss.DROP},
     }

@@ -1,4 +1,4 @@
-"""Reads a snapshot, a folder of dumps or a single one, into the changes that build its network."""
+"""Reads a snapshot, a folder of dumps, its zip file or one dump, into the changes that build its network."""
 
 import logging
 import os
@@ -13,7 +13,9 @@ from veriproxy.formats.dump import Line, Section, read_dump
 from veriproxy.formats.names import PortNames
 from veriproxy.formats.network import miss_changes, named_ports, topology_ports
 from veriproxy.formats.ports import missing_port, port_number, split_port
+from veriproxy.formats.state import read_state
 from veriproxy.formats.text import excerpt
+from veriproxy.formats.zipped import is_zipped, unzipped
 from veriproxy.model.change import Change, Command, PortChange, parse_flow_mod, parse_group_mod
 from veriproxy.model.topology import LinkKind, Port, PortFlag, ReservedPort, Topology
 
@@ -76,6 +78,9 @@ class Snapshot:
 
 def read_snapshot(path: Path, *, like: Snapshot | None = None) -> Snapshot:
     """`like` is a snapshot to be compared with this one, whose switches and ports are to line up with it."""
+    if is_zipped(path):
+        with unzipped(path) as folder:
+            return read_snapshot(folder, like=like)
     if path.name == CONFIG_NAME and os.path.isfile(path):
         path = path.parent
     is_folder = os.path.isdir(path)
@@ -103,6 +108,9 @@ def read_snapshot(path: Path, *, like: Snapshot | None = None) -> Snapshot:
         changes = tuple(_changes(config, switches, rules, names))
     except InputError as error:
         raise error.at(str(config_path)) from None
+    for file in _listing(path) if is_folder else ():
+        if file.suffix.lower() == ".state" and file.stem in switches:
+            changes += tuple(read_state(file, file.stem))
     links = tuple(
         replace(link, kind=names.link_kind(link.source, link.target)) if link.kind is LinkKind.AUTO else link
         for link in config.topology.links
