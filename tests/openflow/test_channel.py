@@ -20,7 +20,8 @@ from tests.openflow.transcript import (
 )
 from tests.proxy.harness import OF10, OF12, OF13, OF14, OF15, message, xid_of
 from veriproxy.openflow.commands import Side
-from veriproxy.openflow.mirror import FIRST_XID, PATIENCE
+from veriproxy.openflow.follower import PATIENCE
+from veriproxy.openflow.requests import FIRST_XID
 
 
 def hello(*versions):
@@ -59,6 +60,7 @@ def test_a_change_sent_before_the_switchs_hello_is_still_judged(s1):
     s1.switch_says(HELLO)
     assert s1.to_controller() == [HELLO]
     s1.answer()
+    s1.answer()
     assert s1.refusals() == [eperm(bad)]
     assert s1.to_switch() == [HELLO]
 
@@ -86,7 +88,7 @@ def test_public_sample_messages_pass_unchanged_in_both_directions(world, data):
         s1.controller_says(sample)
         s1.switch_says(sample)
         while requests := s1.requests():
-            s1.answer(requests=requests, datapath_id=9)
+            s1.answer(requests=requests)
         assert s1.to_switch() == s1.to_controller() == [sample]
 
 

@@ -22,10 +22,11 @@ from tests.proxy.harness import xid_of
 from veriproxy import rule_invariant
 from veriproxy.openflow import queue
 from veriproxy.openflow.commands import Side
-from veriproxy.openflow.mirror import FIRST_XID
-from veriproxy.openflow.network import HOLD_TIMEOUT
+from veriproxy.openflow.requests import FIRST_XID
+from veriproxy.openflow.settings import Limits, Settings
 from veriproxy.verify.policy import Policy, Response
 
+HOLD_TIMEOUT = Settings().hold_timeout
 HOLD_LOOPS = Policy("loop", action=Response.HOLD)
 A, B, C = "10.1.0.0/16", "10.2.0.0/16", "10.3.0.0/16"
 THERE, BACK = 2, 3  # s1 sends to s2 by one cable, and s2 to s1 by the other
@@ -245,9 +246,9 @@ def test_a_hold_outlives_its_controllers_connection(reversal):
     assert (s1.to_switch(), s1.closed) == ([early], True)
 
 
-def test_a_full_queue_takes_no_more_in_but_loses_nothing_and_echoes_pass(reversal, monkeypatch):
-    monkeypatch.setattr(queue, "WINDOW_MESSAGES", 3)
+def test_a_full_queue_takes_no_more_in_but_loses_nothing_and_echoes_pass(reversal):
     s1, s2, early = reversal
+    s1.world.network.configure(Settings(limits=Limits(held=3)))
     rest = [add(f"11.{n}.0.0/16", EDGE) for n in range(10)]
     s1.controller_says(*rest, echo())
     assert (s1.to_switch(), s1.channel.backlog) == ([echo()], len(early + b"".join(rest)))

@@ -14,10 +14,13 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 from tests.proxy.harness import OF13, Error, message, xid_of
 from veriproxy.model.change import parse_change
 from veriproxy.model.topology import Link, Port, Topology
+from veriproxy.openflow.attachment import Peer
 from veriproxy.openflow.channel import Channel
-from veriproxy.openflow.commands import Close, Note, Report, Send, Side, StartTimer
-from veriproxy.openflow.mirror import FIRST_XID
+from veriproxy.openflow.commands import Close, Send, Side, StartTimer
+from veriproxy.openflow.desk import Desk
 from veriproxy.openflow.network import Network
+from veriproxy.openflow.requests import FIRST_XID
+from veriproxy.openflow.settings import Settings
 from veriproxy.verify.policy import Policy, Response
 from veriproxy.verify.verifier import Verifier
 
@@ -33,7 +36,7 @@ def serialize(request, xid):
     return bytes(request.buf)
 
 
-def flow_mod(command, prefix=None, output=None, *, priority=10, xid=0, table=0):
+def flow_mod(command, prefix=None, output=None, *, priority=10, xid=0, table=0, **timeouts):
     match = parser.OFPMatch()
     if prefix:
         network = ipaddress.ip_network(prefix)
@@ -48,6 +51,7 @@ def flow_mod(command, prefix=None, output=None, *, priority=10, xid=0, table=0):
         out_group=ofp.OFPG_ANY,
         match=match,
         instructions=[parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, actions)] if actions else [],
+        **timeouts,
     )
     return serialize(request, xid)
 
@@ -104,16 +108,22 @@ def multipart_reply(kind, xid, body=b"", *, more=False):
     return message(OF13, ofp.OFPT_MULTIPART_REPLY, xid, struct.pack("!HH4x", kind, more) + body)
 
 
-def replies(request, flows=(), datapath_id=1):
+def replies(request, flows=(), datapath_id=1, auxiliary_id=0):
     """What a switch with three ports and the rules that `flows` add says to a request: a part a rule."""
     xid, kind = xid_of(request), int.from_bytes(request[8:10])
     if request[1] == ofp.OFPT_BARRIER_REQUEST:
         return [message(OF13, ofp.OFPT_BARRIER_REPLY, xid)]
     if request[1] == ofp.OFPT_FEATURES_REQUEST:
-        return [message(OF13, ofp.OFPT_FEATURES_REPLY, xid, struct.pack("!Q16x", datapath_id))]
+        return [
+            message(OF13, ofp.OFPT_FEATURES_REPLY, xid, struct.pack("!Q5xB10x", datapath_id, auxiliary_id))
+        ]
+    if request[1] == ofp.OFPT_ECHO_REQUEST:
+        return [message(OF13, ofp.OFPT_ECHO_REPLY, xid, request[8:])]
     if kind == ofp.OFPMP_PORT_DESC:
         return [multipart_reply(kind, xid, port(1) + port(2) + port(3))]
-    entries = [struct.pack("!H10xH34x", len(added), _priority(added)) + added[48:] for added in flows]
+    entries = [
+        struct.pack("!H10xH4s30x", len(added), _priority(added), added[26:30]) + added[48:] for added in flows
+    ]
     parts = [multipart_reply(kind, xid, entry, more=True) for entry in entries if kind == ofp.OFPMP_FLOW]
     return [*parts, multipart_reply(kind, xid)]
 
@@ -129,10 +139,28 @@ def split(data):
     return frames
 
 
-class World:
-    """The shared model, with `loop` blocking unless other policies are given."""
+class SlowDesk(Desk):
+    """While it is `stuck`, the job in hand doesn't end."""
 
-    def __init__(self, *policies):
+    def __init__(self, clock):
+        super().__init__()
+        self._now, self.stuck, self._job = clock, False, None
+
+    def _start(self, work):
+        if not self.stuck:
+            return super()._start(work)
+        self._job = work
+        return None
+
+    def finish_job(self):
+        work, self._job = self._job, None
+        self._proceed(*super()._start(work))
+
+
+class World:
+    """The shared model, with `loop` blocking unless other policies are given. It is the journal too."""
+
+    def __init__(self, *policies, **settings):
         cables = [(Port("s1", 2), Port("s2", 2)), (Port("s1", 3), Port("s2", 3))]
         links = tuple(Link(*ends) for a, b in cables for ends in ((a, b), (b, a)))
         topology = Topology({"s1": 1, "s2": 2}, links)
@@ -141,7 +169,28 @@ class World:
         self.now = 0.0
         self.transcripts = []
         self.woken = {}
-        self.network = Network(self.verifier, topology, lambda: self.now)
+        self.notes, self.warnings, self.verdicts = [], [], []
+        self.note, self.verdict = self.notes.append, self.verdicts.append
+        self.desk = SlowDesk(lambda: self.now)
+        settings = Settings(**{"tables": None, **settings})
+        self.network = Network(self.verifier, topology, self, settings, self.desk, lambda: self.now)
+
+    def warning(self, kind, text):
+        self.warnings.append((kind, text))
+
+    def failure(self, doing, error):
+        raise error
+
+    def attend(self):
+        """Gives each channel that has asked for it an event."""
+        if woken := next(iter(self.woken), None):
+            del self.woken[woken]
+            woken.run(woken.channel.attend())
+
+    def finish_job(self, *, stuck=False):
+        self.desk.stuck = stuck
+        self.desk.finish_job()
+        self.attend()
 
     def wait(self, seconds):
         """Moves the clock, and runs the timers of all channels in their order."""
@@ -164,11 +213,11 @@ class World:
 class Transcript:
     """One channel. Input is fed `step` bytes at a time; `to_switch` and the like hand over what came out."""
 
-    def __init__(self, world, step):
+    def __init__(self, world, step, controller=CONTROLLER, peer="192.0.2.1"):
         self.world = world
-        self.channel = Channel(world.network, "192.0.2.1", CONTROLLER, self._wake)
-        self.step = step
-        self.notes, self.verdicts, self.timers, self.closed = [], [], {}, False
+        self.channel = Channel(world.network, Peer(peer), controller, self._wake)
+        self.step, self._identity = step, ()
+        self.notes, self.verdicts, self.timers, self.closed = world.notes, world.verdicts, {}, False
         self._sent = {side: [] for side in Side}
         world.transcripts.append(self)
 
@@ -181,21 +230,19 @@ class Transcript:
             match command:
                 case Send(side, data):
                     self._sent[side] += split(data)
-                case Note(text):
-                    self.notes.append(text)
-                case Report(verdict):
-                    self.verdicts.append(verdict)
                 case StartTimer(timer, seconds):
                     self.timers[timer] = self.world.now + seconds
                 case Close():
                     self.closed = True
-        if woken := next(iter(self.world.woken), None):
-            del self.world.woken[woken]
-            woken.run(woken.channel.attend())
+        self.world.attend()
 
     def _feed(self, side, data):
+        def write(run):
+            self._sent[Side.SWITCH if side is Side.CONTROLLER else Side.CONTROLLER] += split(run)
+
         for start in range(0, len(data), self.step):
-            self.run(self.channel.receive(side, data[start : start + self.step]))
+            rest = self.channel.shortcut(side, data[start : start + self.step], write)
+            self.run(self.channel.receive(side, rest) if rest else [])
 
     def controller_says(self, *frames):
         self._feed(Side.CONTROLLER, b"".join(frames))
@@ -225,19 +272,27 @@ class Transcript:
         self._sent[Side.SWITCH] = [frame for frame in self._sent[Side.SWITCH] if frame not in own]
         return own
 
-    def answer(self, *flows, requests=None, datapath_id=1):
-        """The switch answers a reading."""
+    def answer(self, *flows, requests=None):
+        """The switch answers the proxy's requests."""
         requests = self.requests() if requests is None else requests
         assert requests, "the proxy isn't reading the switch"
-        self.switch_says(*(reply for request in requests for reply in replies(request, flows, datapath_id)))
+        self.switch_says(
+            *(reply for request in requests for reply in replies(request, flows, *self._identity))
+        )
 
-    def greet(self):
+    def hello(self, datapath_id=1, auxiliary_id=0):
+        self._identity = datapath_id, auxiliary_id
         self.switch_says(HELLO)
         self.controller_says(HELLO)
         assert self.to_controller() == [HELLO]
         assert self._sent[Side.SWITCH].pop(0) == HELLO
         return self
 
+    def greet(self, datapath_id=1, auxiliary_id=0):
+        """Up to where the switch has said who it is."""
+        self.hello(datapath_id, auxiliary_id).answer()
+        return self
+
     def connect(self, *flows, datapath_id=1):
-        self.greet().answer(*flows, datapath_id=datapath_id)
+        self.greet(datapath_id).answer(*flows)
         return self

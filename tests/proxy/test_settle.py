@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from veriproxy.openflow.desk import Desk
 from veriproxy.proxy import journal, settle
 
 
@@ -13,7 +14,7 @@ class Rig:
     def __init__(self):
         self.now, self.last_change, self.pending = 0.0, 0.0, False
         self.verifier, self.timer, self.settled_at = self, None, []
-        self.settler = settle.Settler(self, SimpleNamespace(verdict=lambda verdict: None), 1.0)
+        self.desk, self.settler = Desk(), settle.Settler(self, 1.0)
 
     def clock(self):
         return self.now

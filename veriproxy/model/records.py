@@ -17,8 +17,9 @@ from veriproxy.model.change import (
     PortChange,
 )
 from veriproxy.model.match import Match
-from veriproxy.model.rule import Group, GroupType, Rule
+from veriproxy.model.rule import ANY_GROUP, FlowFlag, Group, GroupType, Rule
 from veriproxy.model.slots import SLOT_SIZE, pack_actions, pack_buckets, unpack_actions, unpack_buckets
+from veriproxy.model.syntax import ALL_TABLES
 from veriproxy.model.topology import Link, LinkKind, Port, PortFlag
 
 # struct vp_change, in the parts that are written on their own.
@@ -198,6 +199,14 @@ def command_of(record: bytes) -> int:
 
 def table_of(record: bytes) -> int:
     return record[5]
+
+
+def decides_one_rule(record: bytes) -> bool:
+    """Whether it leaves the rule with its key the same, whatever that was before, and touches no other."""
+    _, command, table, _, flags, _, _, port, group, *_, cookie_mask = _HEAD.unpack_from(record)
+    if command == Command.DELETE_STRICT:
+        return bool(table != ALL_TABLES and port == group == ANY_GROUP and not cookie_mask)
+    return bool(command == Command.ADD and not flags & FlowFlag.CHECK_OVERLAP)
 
 
 def rule_key(record: bytes) -> bytes:

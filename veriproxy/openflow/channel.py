@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 from veriproxy._native import skip_frames
 from veriproxy.openflow import frames
+from veriproxy.openflow.attachment import Peer
 from veriproxy.openflow.commands import Close, Command, Outbox, Side, Timer
 from veriproxy.openflow.frames import MalformedFrame, Type, Version
-from veriproxy.openflow.gate import Gate
+from veriproxy.openflow.gate import BACKLOG_LIMIT, Gate
 from veriproxy.openflow.mirror import Mirror
 from veriproxy.openflow.network import Network
+
+_ECHOES = (Type.ECHO_REQUEST, Type.ECHO_REPLY)
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,23 +21,25 @@ class _Session:
 
     mirror: Mirror
     gate: Gate
+    packet_types: int
 
 
 class Channel:
     """The events are `receive`, `expire`, `attend`, `disconnect` and `abort`. Each returns commands.
 
-    Only whole frames are sent, so the proxy's own messages never land inside another.
-    `peer` names the switch in notes until its datapath id is known, and `controller` names the other end to
-    invariants. The channel calls `wake` when another has news for it; the owner then calls `attend`, soon
-    but not from within that call.
+    Only whole frames are sent, so the proxy's own messages never land inside another. `controller` names that
+    end to invariants. The channel calls `wake` when it has something to do between events; the owner then
+    calls `attend`, soon but not from within that call.
     """
 
-    def __init__(self, network: Network, peer: str, controller: str, wake: Callable[[], None]) -> None:
+    def __init__(self, network: Network, peer: Peer, controller: str, wake: Callable[[], None]) -> None:
         self._network = network
         self._peer = peer
         self._controller = controller
         self._out = Outbox(wake)
-        self._unframed = dict.fromkeys(Side, b"")
+        self._from_switch = b""  # a frame that is still arriving, and before the session all that has come
+        self._from_controller = b""  # what has come before the session
+        self._withheld = bytearray()  # the switch's messages, until its connection is admitted
         self._offers: dict[Side, int] = {}
         self._session: _Session | None = None
         self._ending = ""  # why no more is taken from the controller
@@ -42,40 +47,71 @@ class Channel:
 
     @property
     def name(self) -> str:
-        return (self._session and self._session.mirror.switch) or f"the switch at {self._peer}"
+        switch = self._session and self._session.mirror.switch
+        return switch.name if switch else f"the switch at {self._peer}"
+
+    @property
+    def greeted(self) -> bool:
+        """Whether both ends have said HELLO."""
+        return self._session is not None
 
     @property
     def backlog(self) -> int:
-        """The bytes from the controller that wait. The owner stops reading when they are too many."""
-        return self._session.gate.backlog if self._session else len(self._unframed[Side.CONTROLLER])
+        """The bytes from the controller that wait. The owner stops reading when they pass BACKLOG_LIMIT."""
+        return self._session.gate.backlog if self._session else len(self._from_controller)
+
+    def shortcut(self, side: Side, data: bytes, write: Callable[[bytes], None]) -> bytes:
+        """Writes to the other side what needs only the loops in C, and returns the rest for `receive`.
+
+        It is optional. It does what `receive` would, but writes before it does its books.
+        """
+        session = self._session
+        if session is None or self._closed or self._ending or not self._out.empty:
+            return data
+        if side is Side.CONTROLLER:
+            if end := session.gate.shortcut(data):
+                write(passed := data[:end])
+                session.gate.account(passed)
+        elif self._from_switch or self._withheld or not session.mirror.switch or session.gate.stalled:
+            return data
+        elif end := skip_frames(data, 0, session.mirror.stop_types):
+            write(passed := data[:end])
+            self._show_packets(session, passed)
+        return data[end:]
 
     def receive(self, side: Side, data: bytes) -> list[Command]:
         """Bytes have arrived, cut anywhere."""
         if self._closed or (self._ending and side is Side.CONTROLLER):
             return []
+        self._out.in_event = True
         if self._session:
             return self._relay(self._session, side, data)
-        self._unframed[side] += data
         try:
-            self._greet(side)
+            if side is Side.SWITCH:
+                self._from_switch = self._greet(side, self._from_switch + data)
+            else:
+                self._from_controller = self._greet(side, self._from_controller + data)
         except MalformedFrame as error:
             return self.abort(f"the {side} sent a malformed frame: {error}")
+        if len(self._from_switch) > BACKLOG_LIMIT:
+            return self.abort(f"it sent over {BACKLOG_LIMIT:,} bytes before the controller's HELLO")
         return self._begin() if len(self._offers) == len(Side) else self._out.take()
 
     def expire(self, timer: Timer) -> list[Command]:
         """A timer has run out."""
         if self._closed or self._session is None:
             return []
+        self._out.in_event = True
         if timer is Timer.WINDOW:
             self._session.gate.end_window()
+        elif timer is Timer.BUDGET:
+            self._session.gate.review_budget()
         else:
-            if timer is not Timer.HOLD:
-                self._session.mirror.expire(timer)
-            self._session.gate.resume()
+            self._session.mirror.expire(timer)
         return self._commands(self._session)
 
     def attend(self) -> list[Command]:
-        """The model has changed or been confirmed, or a change held elsewhere needs a barrier here."""
+        """The channel has called `wake`."""
         return self.expire(Timer.HOLD)
 
     def disconnect(self, side: Side) -> list[Command]:
@@ -83,27 +119,28 @@ class Channel:
         reason = f"the {side} closed the connection"
         if self._closed or self._session is None or side is Side.SWITCH:
             return self._close(reason)
+        self._out.in_event = True
         self._ending = self._ending or reason
         return self._commands(self._session)
 
     def abort(self, reason: str) -> list[Command]:
         """Ends the channel now, and says why even if the switch has no name yet."""
         if not self._closed and not (self._session and self._session.mirror.switch):
-            self._out.note(f"{self.name} disconnected: {reason}")
+            self._network.journal.note(f"{self.name} disconnected: {reason}")
         return self._close(reason)
 
-    def _greet(self, side: Side) -> None:
+    def _greet(self, side: Side, buffer: bytes) -> bytes:
         """Passes a peer's HELLO on. What follows it waits for the other's, which settles the version."""
-        buffer = self._unframed[side]
         if side in self._offers or len(buffer) < 2:
-            return
+            return buffer
         if buffer[0] == 0 or buffer[1] != Type.HELLO:
             hint = ", but TLS" if buffer.startswith(b"\x16\x03") else ""
             raise MalformedFrame(f"its first message is not an OpenFlow HELLO{hint}")
         if hello := frames.frame_at(buffer, 0):
             self._offers[side] = frames.offered_versions(hello)
-            self._unframed[side] = buffer[len(hello) :]
             self._out.send(Side.SWITCH if side is Side.CONTROLLER else Side.CONTROLLER, hello)
+            return buffer[len(hello) :]
+        return buffer
 
     def _begin(self) -> list[Command]:
         number = (self._offers[Side.SWITCH] & self._offers[Side.CONTROLLER]).bit_length() - 1
@@ -111,12 +148,12 @@ class Channel:
             return self.abort("the switch and the controller have no OpenFlow version in common")
         if number > Version.OF15:
             return self.abort(f"both ends speak wire version {number}, which is newer than OpenFlow 1.5")
-        mirror = Mirror(self._network, Version(number), self._out)
-        self._session = _Session(
-            mirror, Gate(self._network, mirror, Version(number), self._out, self._controller)
-        )
-        mirror.read()
-        early, self._unframed = self._unframed, dict.fromkeys(Side, b"")
+        mirror = Mirror(self._network, Version(number), self._out, self._peer, self._controller)
+        gate = Gate(self._network, mirror, self._out, self._controller)
+        self._session = _Session(mirror, gate, frames.type_mask(number, Type.PACKET_IN, Type.EXPERIMENTER))
+        mirror.admission.start()
+        early = {Side.SWITCH: self._from_switch, Side.CONTROLLER: self._from_controller}
+        self._from_switch = self._from_controller = b""
         return [command for side in Side for command in self.receive(side, early[side])]
 
     def _relay(self, session: _Session, side: Side, data: bytes) -> list[Command]:
@@ -124,33 +161,63 @@ class Channel:
             if side is Side.CONTROLLER:
                 session.gate.receive(data)
             else:
-                self._from_switch(session.mirror, data)
-                session.gate.resume()
+                self._take_from_switch(session, data)
         except MalformedFrame as error:
             reason = f"the {side} sent a malformed frame: {error}"
             if side is Side.SWITCH:
                 return self.abort(reason)
             self._ending = reason
-        return self._commands(session)
+        return self._commands(session, resume=side is Side.SWITCH)
 
-    def _from_switch(self, mirror: Mirror, data: bytes) -> None:
-        buffer, offset = self._unframed[Side.SWITCH] + data, 0
-        while offset < len(buffer):
-            end = skip_frames(buffer, offset, mirror.stop_types)
-            self._out.send(Side.CONTROLLER, buffer[offset:end])
+    def _take_from_switch(self, session: _Session, data: bytes) -> None:
+        mirror, buffer, offset = session.mirror, self._from_switch + data, 0
+        while offset < len(buffer) and not mirror.dismissed:
+            careful = session.gate.stalled or mirror.admission.withholding
+            end = offset if careful else skip_frames(buffer, offset, mirror.stop_types)
+            self._to_controller(session, buffer[offset:end])
             offset = end
             frame = frames.frame_at(buffer, offset)
             if frame is None:
                 break
-            if not mirror.receive(frame):
-                self._out.send(Side.CONTROLLER, frame)
             offset += len(frame)
-        self._unframed[Side.SWITCH] = buffer[offset:]
+            if mirror.receive(frame):
+                continue
+            if frames.type_of(frame) not in _ECHOES:
+                self._to_controller(session, frame)
+                continue
+            self._out.send(Side.CONTROLLER, frame)
+            if session.gate.stalled and frames.type_of(frame) is Type.ECHO_REQUEST:
+                # The controller's reply would lie behind changes for which there is no room.
+                self._out.send(Side.SWITCH, bytes([frame[0], Type.ECHO_REPLY]) + frame[2:])
+        self._from_switch = buffer[offset:]
 
-    def _commands(self, session: _Session) -> list[Command]:
+    def _to_controller(self, session: _Session, data: bytes) -> None:
+        if session.mirror.admission.withholding:
+            self._withheld += data
+            if len(self._withheld) > BACKLOG_LIMIT:
+                session.mirror.dismiss(f"it sent over {BACKLOG_LIMIT:,} bytes before it was admitted")
+            return
+        if self._withheld:
+            data, self._withheld = bytes(self._withheld + data), bytearray()
+        self._out.send(Side.CONTROLLER, data)
+        self._show_packets(session, data)
+
+    def _show_packets(self, session: _Session, data: bytes) -> None:
+        if (offset := skip_frames(data, 0, session.packet_types)) < len(data) and session.mirror.attachment:
+            while frame := frames.frame_at(data, offset):
+                self._network.tell("packet_in", session.mirror.attachment, frame)
+                offset = skip_frames(data, offset + len(frame), session.packet_types)
+
+    def _commands(self, session: _Session, *, resume: bool = True) -> list[Command]:
+        if self._withheld:
+            self._to_controller(session, b"")
+        if resume and not session.mirror.dismissed:
+            session.gate.resume()
+        if session.mirror.dismissed:
+            return self._close(session.mirror.dismissed)
         if self._ending:
             session.gate.end_window()
-            if session.gate.backlog == 0:
+            if not session.gate.busy:
                 return self.abort(self._ending)
         session.mirror.send_barrier()
         return self._out.take()
@@ -158,10 +225,10 @@ class Channel:
     def _close(self, reason: str) -> list[Command]:
         if self._closed:
             return []
-        self._closed = True
+        self._closed = self._out.in_event = True
         if self._session:
-            if backlog := self._session.gate.backlog:
-                self._out.note(
+            if (backlog := self._session.gate.backlog) and self._session.mirror.switch:
+                self._network.journal.note(
                     f"{backlog:,} bytes of messages that waited for {self.name} were not delivered"
                 )
             self._session.gate.close()

@@ -1,10 +1,8 @@
-"""What a channel asks of whoever owns its sockets, timers and reports."""
+"""What a channel asks of whoever owns its sockets and timers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
-
-from veriproxy.verify.verdict import Verdict
 
 
 class Side(StrEnum):
@@ -19,9 +17,11 @@ class Timer(Enum):
 
     WINDOW = auto()  # no more changes have followed those that wait
     HOLD = auto()  # time to look at a held change again
+    BUDGET = auto()  # changes may have waited too long for the model
+    BUNDLE = auto()  # the switch hasn't said which of a bundle's messages it has taken
     PROBE = auto()  # the switch may be ignoring one of the proxy's requests
-    READING = auto()  # the switch has stopped answering the proxy's requests
-    CONFIRM = auto()  # time to check the model against the switch's tables
+    ADMISSION = auto()  # the switch hasn't said who it is, or its other connection hasn't answered
+    FOLLOW = auto()  # time to read the switch's tables, or to stop waiting for them
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,53 +41,42 @@ class StartTimer:
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
-    """Report what a verdict finds and resolves."""
-
-    verdict: Verdict
-
-
-@dataclass(frozen=True, slots=True)
-class Note:
-    """Tell the operator."""
-
-    text: str
-
-
-@dataclass(frozen=True, slots=True)
 class Close:
     """End both connections, after what has been sent. It is a channel's last command."""
 
 
-Command = Send | StartTimer | Report | Note | Close
+Command = Send | StartTimer | Close
 
 
 class Outbox:
-    """Collects the commands that one event causes. `wake` asks for an event, during another channel's."""
+    """Collects commands. `wake` asks for an event, for those that arise between the channel's own."""
 
-    def __init__(self, wake: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, wake: Callable[[], None]) -> None:
         self.wake = wake
-        self._commands: list[Command] = []
+        self.in_event = False  # `take` is about to be called
+        self.empty = True
+        self._timers: dict[Timer, float] = {}
         self._frames: dict[Side, list[bytes]] = {}
 
     def send(self, side: Side, data: bytes) -> None:
         if data:
             self._frames.setdefault(side, []).append(data)
+            self._added()
 
     def start_timer(self, timer: Timer, seconds: float) -> None:
-        self._commands.append(StartTimer(timer, seconds))
-
-    def report(self, verdict: Verdict) -> None:
-        if verdict.violations or verdict.resolved:
-            self._commands.append(Report(verdict))
-
-    def note(self, text: str) -> None:
-        self._commands.append(Note(text))
+        self._timers[timer] = seconds
+        self._added()
 
     def take(self) -> list[Command]:
-        """One Send a side, and those last: by the time that a peer sees a refusal, its event is written."""
-        commands, self._commands = self._commands, []
-        for side, parts in self._frames.items():
-            commands.append(Send(side, b"".join(parts)))
+        """At most one Send a side."""
+        commands: list[Command] = [StartTimer(*each) for each in self._timers.items()]
+        commands += [Send(side, b"".join(parts)) for side, parts in self._frames.items()]
+        self._timers.clear()
         self._frames.clear()
+        self.in_event, self.empty = False, True
         return commands
+
+    def _added(self) -> None:
+        self.empty = False
+        if not self.in_event:
+            self.wake()

@@ -28,6 +28,11 @@ class Desk:
         self.after_turn: Callable[[], None] = lambda: None
         self._turns: deque[Steps[None]] = deque()
 
+    @property
+    def in_demand(self) -> bool:
+        """Whether another turn waits for the one that is running."""
+        return len(self._turns) > 1
+
     def perform(self, turn: Steps[None]) -> None:
         """The turn may be over when this returns."""
         self._turns.append(turn)

@@ -33,6 +33,7 @@ class Type(IntEnum):
     EXPERIMENTER = 4
     FEATURES_REQUEST = 5
     FEATURES_REPLY = 6
+    PACKET_IN = 10
     FLOW_REMOVED = 11
     PORT_STATUS = 12
     PACKET_OUT = 13
@@ -44,8 +45,12 @@ class Type(IntEnum):
     MULTIPART_REPLY = 19
     BARRIER_REQUEST = 20
     BARRIER_REPLY = 21
+    ROLE_REQUEST = 24
+    ROLE_REPLY = 25
     METER_MOD = 29
+    ROLE_STATUS = 30
     BUNDLE_CONTROL = 33
+    BUNDLE_ADD = 34
 
     def number(self, version: int) -> int | None:
         """This type's number in `version`, if it has one."""
@@ -78,14 +83,14 @@ class MalformedFrame(ValueError):
     """The peer's bytes can't be split into messages, so its connection can't go on."""
 
 
-def frame_at(buffer: bytes, start: int) -> bytes | None:
+def frame_at(buffer: bytes | bytearray, start: int) -> bytes | None:
     """The frame that begins at `start`, or None if it hasn't all arrived."""
     if len(buffer) - start < 4:
         return None
     length = buffer[start + 2] << 8 | buffer[start + 3]
     if length < HEADER.size:
         raise MalformedFrame(f"a message gives its length as {length}, less than a header's 8 bytes")
-    return buffer[start : start + length] if start + length <= len(buffer) else None
+    return bytes(buffer[start : start + length]) if start + length <= len(buffer) else None
 
 
 def build(version: int, kind: Type, xid: int, body: bytes = b"") -> bytes:
@@ -124,7 +129,8 @@ NXT_FLOW_REMOVED = (NICIRA, 14)
 NXT_FLOW_MOD_TABLE_ID = (NICIRA, 15)  # changes how later FlowMods are read
 NXT_GROUP_MOD = (NICIRA, 31)
 ONF_BUNDLE_CONTROL = (ONF, 2300)
-COMMIT_REQUEST, COMMIT_REPLY = 4, 5
+ONF_BUNDLE_ADD = (ONF, 2301)
+OPEN_REQUEST, COMMIT_REQUEST, COMMIT_REPLY, DISCARD_REQUEST = 0, 4, 5, 6
 _METER_DELETE = 2
 
 

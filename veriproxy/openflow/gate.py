@@ -1,310 +1,305 @@
-"""The way from the controller to the switch: which messages pass, which wait, and which are refused."""
-
-from collections.abc import Sequence
-from itertools import islice
+"""The way from the controller to the switch: which messages pass at once, and which go to the judge."""
 
 from veriproxy._native import Undecodable, skip_frames
-from veriproxy.model.change import Change, Command, FlowMod, GroupMod
-from veriproxy.model.match import Match
-from veriproxy.model.rule import ALL_GROUPS, ANY_GROUP
-from veriproxy.model.syntax import ALL_TABLES
-from veriproxy.model.topology import ReservedPort
-from veriproxy.openflow import frames, messages
+from veriproxy.openflow import frames
+from veriproxy.openflow.bundles import is_addition
 from veriproxy.openflow.commands import Outbox, Side, Timer
-from veriproxy.openflow.frames import Effect, Type, Version
-from veriproxy.openflow.hold import Hold, Refuse, Release, Wait, may_be_held
+from veriproxy.openflow.delivery import Delivery
+from veriproxy.openflow.desk import Steps, job
+from veriproxy.openflow.frames import Effect, Type
+from veriproxy.openflow.judge import Judge
 from veriproxy.openflow.mirror import Mirror
 from veriproxy.openflow.network import Network
-from veriproxy.openflow.queue import LONGEST_WINDOW, QUIET_GAP, Message, Queue, Role
-from veriproxy.openflow.window import SearchTooLong, find_refusals
-from veriproxy.verify.verdict import Verdict
-from veriproxy.verify.verifier import Verifier
+from veriproxy.openflow.queue import LONGEST_WINDOW, QUIET_GAP, Message, Role
+from veriproxy.openflow.wipes import deletes_everything
 
+BACKLOG_LIMIT = 4 << 20  # bytes that may wait in the proxy for one peer, before it stops reading
+MOST_LATE = 64 << 20  # bytes of changes that one connection may have sent ahead of their checks
+_STEPS_AT_ONCE = 256  # after which a turn lets the event loop run, even if none of them had a job
 _ECHOES = (Type.ECHO_REQUEST, Type.ECHO_REPLY)
 _REQUESTS = (Type.FEATURES_REQUEST, Type.MULTIPART_REQUEST)
-_ROLES = {Effect.COMMIT: Role.COMMIT, Effect.METER_DELETE: Role.METER_DELETE}
-_SHORTEST_WAIT = 0.001  # seconds
+_WATCHED = (
+    Type.EXPERIMENTER,
+    Type.METER_MOD,
+    Type.BUNDLE_CONTROL,
+    Type.BUNDLE_ADD,
+    Type.ROLE_REQUEST,
+    *_REQUESTS,
+)
 
 
 class Gate:
     """A message goes through up to three places, in order, and only echoes overtake.
 
-    `_partial` has a frame that is still arriving. `_unread` has whole frames that wait for a reading of the
-    switch, or for room in the queue, and haven't been looked at. `_queue` has decoded messages behind a
-    delete that waits for its window, or behind a held change. While it is empty, the loop in C runs.
+    `_partial` has a frame that is still arriving. `_unread` has whole frames that haven't been looked at.
+    The judge's queue has the change in hand, and those that are judged with it. While that is empty and the
+    model is free, the loop in C runs.
     """
 
-    def __init__(
-        self, network: Network, mirror: Mirror, version: Version, out: Outbox, controller: str | None
-    ) -> None:
+    def __init__(self, network: Network, mirror: Mirror, out: Outbox, controller: str | None) -> None:
         self._network = network
-        self._verifier = network.verifier
+        self._desk = network.desk
+        self._engine = network.verifier._engine
         self._mirror = mirror
+        self._decoder = mirror.decoder
         self._out = out
         self._controller = controller
+        self._delivery = Delivery(network, mirror, out)
+        self._judge = Judge(network, mirror, self._delivery, out, controller)
         self._partial = b""
         self._unread = bytearray()
-        self._queue = Queue()
-        self._deleting = False  # the head of the queue is a delete that would be blocked alone
-        self._hold: Hold | None = None  # or it is held
-        self._paused = False  # the window's timer ran out during a reading
-        watched = (Type.EXPERIMENTER, Type.METER_MOD, Type.BUNDLE_CONTROL, *_REQUESTS)
-        self._watched_types = frames.type_mask(version, *watched)
-        self._guarded_types = frames.type_mask(version, *watched, *frames.CHANGE_TYPES)
-        self._echo_types = frames.type_mask(version, *_ECHOES)
+        self._unread_since = 0.0
+        self._readings = 0  # how many had begun when the last bytes arrived
+        self._passed = 0  # the decoder's count, as far as the network has been told
+        self._clear = False  # nothing waits here, so `shortcut` may run
+        self.stalled = False  # so much waits that the controller isn't being read
+        self._turn = False  # one has been asked for, and isn't over
+        self._gap_open = False  # messages have joined the queue, and the timer for a quiet gap isn't running
+        self._budget_running = False
+        self._overran = -1.0  # when the last wait began that was counted as over the budget
+        self._watched_types = frames.type_mask(mirror.version, *_WATCHED)
+        self._guarded_types = frames.type_mask(mirror.version, *_WATCHED, *frames.CHANGE_TYPES)
+        self._echo_types = frames.type_mask(mirror.version, *_ECHOES)
 
     @property
     def backlog(self) -> int:
         """The bytes of the whole frames that wait."""
-        return len(self._unread) + self._queue.size
+        decided = sum(len(message.frame) for message, _ in self._delivery.decided)
+        return len(self._unread) + self._judge.queue.size + decided
+
+    @property
+    def busy(self) -> bool:
+        """Whether any message has yet to be sent, or to be verified."""
+        return bool(self.backlog or self._judge.late)
+
+    def shortcut(self, data: bytes) -> int:
+        """Commits the quiet changes at the start of `data`, and returns how many bytes may go out at once.
+
+        Once they have, the caller passes them to `account`.
+        """
+        mirror = self._mirror
+        if not (self._clear and self._desk.idle) or mirror.waiting or mirror.roles.rejected:
+            return 0
+        return self._decoder.relay(self._engine, data, 0, self._watched_types)
+
+    def account(self, data: bytes) -> None:
+        """Tells the network what the loop in C has passed."""
+        if count := self._decoder.passed - self._passed:
+            assert self._mirror.switch
+            self._passed += count
+            records = self._decoder.take()
+            self._mirror.changed(records)
+            self._network.tell("passed", self._mirror.switch.name, records, count, self._controller)
+        self._delivery.show_packets(data)
 
     def receive(self, data: bytes) -> None:
         """Takes bytes from the controller. Raises MalformedFrame."""
-        buffer, self._partial = self._partial + data, b""
-        offset = 0 if self._unread else self._advance(buffer)
-        if offset < len(buffer):
-            self._partial = buffer[self._put_aside(buffer, offset) :]
+        buffer = self._partial + data
+        end = skip_frames(buffer, 0, 0)
+        self._partial = buffer[end:]
+        if not self._unread:
+            self._unread_since = self._network.clock()
+            if not self._judge.queue:
+                self._delivery.progress = self._unread_since
+        self._unread += buffer[:end]
+        self._readings = self._network.readings
+        self.resume()
+        if self._unread:
+            self._send_echoes(max(len(self._unread) - end, 0))
+        frames.frame_at(self._partial, 0)
 
     def resume(self) -> None:
-        """Goes on with what has waited, as far as it can."""
-        if self._mirror.reading:
-            return
-        if self._paused:
-            self._paused = False
-            self._extend_window()
-        self._drain()
-        if self._unread and not self._queue.full:
-            del self._unread[: self._advance(bytes(self._unread))]
+        """Goes on with what waits, as far as it can."""
+        judge = self._judge
+        if self._unread:
+            self._advance(free=self._desk.idle and not self._turn)
+        if not self._turn and (judge.late or ((judge.queue or self._unread) and not self._mirror.waiting)):
+            self._turn = True
+            self._desk.perform(self._take_turn())
+        switch = self._mirror.switch
+        waits = self._unread or judge.queue or self._delivery.decided
+        self._clear = bool(switch and switch.id is not None) and not (
+            waits or self._partial or self._turn or judge.late
+        )
+        self.stalled = bool(waits) and self.backlog > BACKLOG_LIMIT
+        if waits and not self._budget_running:
+            self._budget_running = True
+            self._out.start_timer(Timer.BUDGET, self._network.settings.budget)
 
     def end_window(self) -> None:
         """No more changes are going to follow those that wait."""
-        if self._mirror.reading:
-            self._paused = True
+        if self._mirror.waiting or self._unread:
+            self._gap_open = True
         else:
-            self._queue.end_window()
-            self.resume()
+            self._judge.queue.end_window()
+        self.resume()
 
     def close(self) -> None:
         """Forgets what waits."""
-        self._set_hold(None)
+        self._unread.clear()
+        self._judge.close()
+
+    def _take_turn(self) -> Steps[None]:
+        judge, out = self._judge, self._out
+        try:
+            judge.queue.room = self._network.settings.limits.held
+            steps = 0
+            while True:
+                self._advance(free=True)
+                if not (yield from judge.step()):
+                    break
+                if (steps := steps + 1) % _STEPS_AT_ONCE == 0:
+                    yield from job(lambda: None)
+                if self._desk.in_demand:
+                    out.wake()
+                    break
+            if self._gap_open and judge.queue and not self._mirror.waiting:
+                self._gap_open = False
+                left = judge.queue.head.arrived + LONGEST_WINDOW - self._network.clock()
+                out.start_timer(Timer.WINDOW, left if 0 < left < QUIET_GAP else QUIET_GAP)
+        except Exception as error:
+            # The model may no longer match what was sent. The switch connects again, and is read again.
+            self._network.journal.failure("verifying a change", error)
+            self.close()
+            self._mirror.dismiss("an internal error")
+        finally:
+            self._turn = False
+            if not out.in_event:
+                out.wake()
+
+    # The time budget
+
+    def review_budget(self) -> None:
+        """For the timer. Only time in which the model was busy, and nothing got on here, counts."""
+        network, judge, switch = self._network, self._judge, self._mirror.switch
+        self._budget_running = False
+        since = max(self._delivery.progress, self._desk.busy_since)
+        left = network.settings.budget - (network.clock() - since)
+        if not self.backlog or self._desk.idle or not switch or judge.objects:
+            return
+        if left > 0:
+            self._budget_running = True
+            self._out.start_timer(Timer.BUDGET, left)
+            return
+        over = f"checks have kept {switch.name} waiting for over {network.settings.budget:g} s"
+        if network.settings.forward_late and judge.late_size < MOST_LATE:
+            network.overruns += judge.overtake()
+            while self._unread and judge.late_size < MOST_LATE and self._advance(free=False, late=True):
+                network.overruns += judge.overtake()
+            switch.follower.check_soon()
+            network.journal.note(f"{over}, so its changes go out and are verified afterwards")
+        elif self._overran != self._delivery.progress:
+            self._overran = self._delivery.progress
+            network.overruns += 1
+            network.journal.note(f"{over}, and its changes go on waiting")
 
     # Taking frames in
 
-    def _advance(self, buffer: bytes) -> int:
-        """Handles frames up to the first that is incomplete or can't be taken yet, and returns its offset."""
-        offset, queued, holding = 0, False, None
+    def _advance(self, *, free: bool, late: bool = False) -> bool:
+        """Takes unread frames up to the first that has to stay there. `free` says that the model is.
+
+        With `late`, changes are queued although they can't be judged now. Returns whether it took any.
+        """
+        judge, mirror, buffer = self._judge, self._mirror, self._unread
+        free = free and not (judge.late or mirror.waiting)
+        offset, start = 0, self._network.clock()
         while offset < len(buffer):
-            if not self._queue:
-                end = self._pass_quiet(buffer, offset)
-                self._out.send(Side.SWITCH, buffer[offset:end])
-                offset = end
-            frame = frames.frame_at(buffer, offset)
-            if frame is None:
+            first = not (judge.queue or self._delivery.decided)
+            if first:
+                offset = self._pass_run(offset, free)
+            elif judge.queue.full or not (late or (free and judge.wants_more)):
                 break
-            if frames.type_of(frame) in _ECHOES:
-                self._out.send(Side.SWITCH, frame)
-            elif self._take(frame):
-                queued = True
-                if self._hold and holding is None:
-                    holding = self._network.clock()
-            else:
+            frame = frames.frame_at(buffer, offset)
+            if frame is None or not self._take(frame, first, free, late):
                 break
             offset += len(frame)
-        if self._hold and holding is not None:
-            self._hold.excuse(self._network.clock() - holding)
-        if queued:
-            if not self._queue.full:  # else it was drained as it filled, and `resume` takes in the rest
-                self._drain()
-            self._extend_window()
-        return offset
+        del buffer[:offset]
+        if judge.hold and offset:
+            judge.hold.excuse(self._network.clock() - start)
+        return offset > 0
 
-    def _pass_quiet(self, buffer: bytes, offset: int, stop_types: int | None = None) -> int:
+    def _judges(self) -> bool:
+        switch = self._mirror.switch
+        return switch is not None and switch.id is not None and not self._mirror.roles.rejected
+
+    def _pass_run(self, offset: int, free: bool) -> int:
         """The loop in C, which commits each change that wakes no invariant."""
-        decoder = self._mirror.decoder
-        if decoder is None or self._mirror.reading:
-            return skip_frames(buffer, offset, self._guarded_types)
-        passed = decoder.passed
-        stop_types = self._watched_types if stop_types is None else stop_types
-        end = decoder.relay(self._verifier._engine, buffer, offset, stop_types)
-        if decoder.passed != passed:
-            self._mirror.changed()
+        if free and self._judges():
+            end = self._decoder.relay(self._engine, self._unread, offset, self._watched_types)
+        else:
+            end = skip_frames(self._unread, offset, self._guarded_types)
+        if end > offset:
+            self._pass(bytes(memoryview(self._unread)[offset:end]))
         return end
 
-    def _put_aside(self, buffer: bytes, offset: int) -> int:
-        """Sends the echoes, keeps the other whole frames, and returns the offset of what is left."""
-        while True:
-            end = skip_frames(buffer, offset, self._echo_types)
-            self._unread += buffer[offset:end]
-            frame = frames.frame_at(buffer, end)
-            if frame is None:
-                return end
-            if frames.type_of(frame) in _ECHOES:
-                self._out.send(Side.SWITCH, frame)
-            else:
-                self._unread += frame
-            offset = end + len(frame)
+    def _pass(self, data: bytes) -> None:
+        self._out.send(Side.SWITCH, data)
+        self.account(data)
+        self._delivery.progress = self._network.clock()
 
-    def _take(self, frame: bytes) -> bool:
-        """Handles a frame that the loop in C didn't. False: it has to wait for the reading, or for room."""
+    def _send_echoes(self, offset: int) -> None:
+        while frame := frames.frame_at(
+            self._unread, offset := skip_frames(self._unread, offset, self._echo_types)
+        ):
+            self._out.send(Side.SWITCH, frame)
+            del self._unread[offset : offset + len(frame)]
+
+    def _take(self, frame: bytes, first: bool, free: bool, late: bool) -> bool:
+        """Handles a frame that the loop in C didn't. False: it has to wait."""
+        mirror, settings = self._mirror, self._network.settings
         kind, effect = frames.type_of(frame), frames.effect_of(frame)
-        if self._queue.full or (self._mirror.reading and (self._queue or effect is not Effect.NONE)):
-            return False
-        if kind in _REQUESTS and not self._mirror.share_xid(frames.xid_of(frame)):
-            return False
-        # The loop in C stops at an extension without trying it.
-        untried = effect is Effect.CHANGE and kind is Type.EXPERIMENTER
-        if not self._queue and (effect is Effect.NONE or (untried and self._pass_quiet(frame, 0, 0))):
+        if kind in _ECHOES:
             self._out.send(Side.SWITCH, frame)
             return True
-        message = self._decode(frame, effect)
-        self._queue.append(message)
-        if len(self._queue) == 1 or self._queue.full or (self._deleting and message.role is not Role.JUDGED):
-            self._drain()
-        return True
-
-    def _decode(self, frame: bytes, effect: Effect) -> Message:
-        network, now = self._network, self._network.clock()
-        role = (
-            Role.BARRIER if frames.type_of(frame) is Type.BARRIER_REQUEST else _ROLES.get(effect, Role.JUDGED)
-        )
-        message = Message(frame, role, (), now, network.revision, now + network.hold_timeout)
-        if effect is Effect.CHANGE:
-            try:
-                message.changes = self._mirror.decode(frame)
-            except Undecodable as error:
-                message.role, message.cause = Role.UNDECODABLE, str(error)
-            if any(deletes_everything(self._verifier, change) for change in message.changes):
-                message.role = Role.WIPE
-        return message
-
-    def _extend_window(self) -> None:
-        if self._queue:
-            left = self._queue.head.arrived + LONGEST_WINDOW - self._network.clock()
-            self._out.start_timer(Timer.WINDOW, left if 0 < left < QUIET_GAP else QUIET_GAP)
-
-    # Letting them out
-
-    def _drain(self) -> None:
-        while self._queue and not self._mirror.reading:
-            if self._hold:
-                if not self._follow(self._hold):
-                    return
-            elif self._deleting:
-                if not self._queue.window_is_complete(self._network.clock()):
-                    return
-                self._deleting = False
-                self._judge_window()
-            elif self._queue.head.role is Role.JUDGED:
-                self._judge_head()
-            else:
-                self._pass_unjudged(self._queue.pop())
-
-    def _judge_head(self) -> None:
-        head = self._queue.head
-        if head.suspicion:
-            self._set_hold(head.suspicion)
-        elif (verdict := self._apply([head])).held:
-            self._set_hold(verdict)
-        elif verdict.blocked and head.deletes:
-            self._deleting = True
-        else:
-            self._conclude(self._queue.pop(), verdict)
-
-    def _pass_unjudged(self, message: Message) -> None:
-        self._conclude(message, self._apply([message], force=True))
-        if message.role in (Role.BARRIER, Role.WIPE):
-            return
-        self._mirror.changed()
-        if message.role is Role.UNDECODABLE:
-            self._mirror.doubt(f"it was sent a change that can't be decoded: {message.cause}")
-            return
-        if message.role is Role.COMMIT:
-            self._mirror.doubt("a bundle was committed, and its tables are being read", quietly=True)
-        self._mirror.read()
-
-    def _judge_window(self) -> None:
-        window = list(self._queue.window())
-        verdict = self._apply(window)
-        if may_be_held(verdict):
-            self._set_hold(verdict)
-            return
-        refusals: dict[int, Verdict] = {}
-        if verdict.blocked:
-            try:
-                refusals = find_refusals(self._verifier, [one.changes for one in window], self._controller)
-            except SearchTooLong:
-                pass
-            else:
-                verdict = self._apply([one for index, one in enumerate(window) if index not in refusals])
-        self._conclude_all(len(window), verdict, refusals)
-
-    def _set_hold(self, reason: Verdict | None) -> None:
-        self._hold = Hold(self._network, self._queue, self._controller, reason) if reason else None
-        self._network.watch(self._out.wake, self._hold is not None)
-
-    def _follow(self, hold: Hold) -> bool:
-        """Takes the hold's next step. False: it goes on."""
-        step, head = hold.step(), self._queue.head
-        match step:
-            case Wait():
-                self._out.start_timer(Timer.HOLD, max(step.until - self._network.clock(), _SHORTEST_WAIT))
+        if effect is not Effect.NONE and not (free or late):
+            return False
+        if kind in _REQUESTS and not mirror.share_xid(frames.xid_of(frame)):
+            return False
+        if effect is Effect.NONE and kind in _WATCHED:
+            if mirror.waiting and not (mirror.switch and mirror.switch.id is not None) and is_addition(frame):
                 return False
-            case Release():
-                self._set_hold(None)
-                first = list(islice(self._queue, step.count))
-                verdict = self._apply(first) if step.together else Verdict(blocked=True)
-                if hold.waited and not verdict.blocked:
-                    waited = 1000 * (self._network.clock() - head.arrived)
-                    self._out.note(
-                        f"held for {waited:.0f} ms, then passed on {self._mirror.switch}: {head.changes[0]}"
-                    )
-                self._conclude_all(step.count, verdict, {})
-            case Refuse():
-                self._set_hold(None)
-                if step.note:
-                    self._out.note(step.note)
-                self._queue.remove(step.verdicts)
-                for message, verdict in step.verdicts.items():
-                    self._conclude(message, verdict)
+            mirror.roles.sent(frame)
+            if error := mirror.bundles.stage(
+                frame, settings.limits.bundle_bytes, strict=not settings.observe
+            ):
+                self._network.journal.warning("limit", "a bundle is refused, as it passes a limit on bundles")
+                self._out.send(Side.CONTROLLER, error)
+                return True
+        # The loop in C stops at an extension without trying it.
+        untried = first and free and effect is Effect.CHANGE and kind is Type.EXPERIMENTER and self._judges()
+        if first and (effect is Effect.NONE or (untried and self._decoder.relay(self._engine, frame, 0, 0))):
+            self._pass(frame)
+        else:
+            self._judge.queue.append(self._decode(frame, effect, first, free))
+            self._gap_open = True
         return True
 
-    def _apply(self, together: Sequence[Message], *, force: bool = False) -> Verdict:
-        changes = [change for message in together for change in message.changes]
-        return (
-            self._verifier.apply(*changes, force=force, controller=self._controller) if changes else Verdict()
-        )
-
-    def _conclude_all(self, count: int, verdict: Verdict, refusals: dict[int, Verdict]) -> None:
-        """Ends the wait of the first messages. If the verdict on them is a block, each is judged alone."""
-        if not verdict.blocked:
-            self._out.report(verdict)
-        for index in range(count):
-            message = self._queue.pop()
-            self._conclude(
-                message, self._apply([message]) if verdict.blocked else refusals.get(index, Verdict())
+    def _decode(self, frame: bytes, effect: Effect, first: bool, free: bool) -> Message:
+        network, mirror, now = self._network, self._mirror, self._network.clock()
+        role = Role.BARRIER if frames.type_of(frame) is Type.BARRIER_REQUEST else Role.JUDGED
+        # It belongs to the window that was open when it came, however long the model was busy since.
+        arrived = now if first else max(self._unread_since, self._judge.queue.tail.arrived)
+        deadline = now + network.settings.hold_timeout
+        message = Message(frame, role, b"", arrived, network.revision, deadline, self._readings)
+        if effect is Effect.COMMIT:
+            message.role, message.bundle = Role.COMMIT, mirror.bundles.commit(frame)
+        elif effect is Effect.METER_DELETE:
+            message.role, message.cause = (
+                Role.METER_DELETE,
+                "a meter was deleted, and its tables are being read",
             )
-
-    def _conclude(self, message: Message, verdict: Verdict) -> None:
-        self._out.report(verdict)
-        if verdict.blocked:
-            self._out.send(Side.CONTROLLER, messages.refusal(message.frame))
-            return
-        self._out.send(Side.SWITCH, message.frame)
-        if message.changes:
-            self._mirror.changed()
-
-
-def deletes_everything(verifier: Verifier, change: Change) -> bool:
-    """Whether a change wipes a switch's rules or groups, which is never refused."""
-    if isinstance(change, GroupMod):
-        return change.command is Command.GROUP_DELETE and change.group.id == ALL_GROUPS
-    if not isinstance(change, FlowMod) or change.command is not Command.DELETE:
-        return False
-    filters = (change.rule.match, change.cookie_mask, change.out_port, change.out_group)
-    if filters != (Match(), 0, ReservedPort.ANY, ANY_GROUP):
-        return False
-    table = change.rule.table
-    # A controller that uses one table wipes the switch by naming that one.
-    return table == ALL_TABLES or (
-        table == 0 and all(rule.table == 0 for rule in verifier.rules(change.switch))
-    )
+        elif effect is Effect.CHANGE:
+            try:
+                message.records, message.loud = mirror.decode(frame), first and free
+            except Undecodable as error:
+                message.role, message.cause = (
+                    Role.UNDECODABLE,
+                    f"it was sent a change that can't be decoded: {error}",
+                )
+            if message.records and free and deletes_everything(network.verifier, message.records):
+                message.role = Role.WIPE
+        if effect is not Effect.NONE and (mirror.roles.rejected or not mirror.switch):
+            if message.bundle:
+                mirror.bundles.finish(message.bundle)
+            message.role, message.records, message.cause, message.bundle = Role.UNJUDGED, b"", "", None
+        return message

@@ -1,12 +1,14 @@
 """Decides when a held change may go to its switch, and when it is refused after all."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
-from veriproxy.openflow.network import Attachment, Network
-from veriproxy.openflow.queue import QUIET_GAP, Message, Queue
-from veriproxy.openflow.window import SearchTooLong, find_refusals
+from veriproxy.openflow.attachment import Attachment
+from veriproxy.openflow.desk import Steps, job
+from veriproxy.openflow.network import Network
+from veriproxy.openflow.queue import QUIET_GAP, Message, Queue, records_of
+from veriproxy.openflow.window import SearchTooLong, blame, find_refusals
 from veriproxy.verify.policy import Response
 from veriproxy.verify.verdict import Verdict
 
@@ -77,9 +79,9 @@ class Hold:
         self._next_full_try = network.clock() + QUIET_GAP
         self._partial = False  # the last try left the end of the window out
 
-    def step(self) -> Step:
+    def step(self) -> Steps[Step]:
         start = self._network.clock()
-        step = self._step()
+        step = yield from self._step()
         self.excuse(self._network.clock() - start)
         self.waited |= isinstance(step, Wait)
         return step
@@ -88,9 +90,9 @@ class Hold:
         """The proxy was busy with this hold, and the repair may have lain in a socket. That time is free."""
         self._head.deadline += seconds
 
-    def _step(self) -> Step:
+    def _step(self) -> Steps[Step]:
         now = self._network.clock()
-        if self._round and self._still_passes(self._round):
+        if self._round and (yield from self._still_passes(self._round)):
             return self._confirm(self._round, now)
         self._round = None
         expired = now >= self._head.deadline
@@ -100,7 +102,7 @@ class Hold:
             return Wait(min(self._rested, self._head.deadline))
         full = expired or now >= self._next_full_try
         if expired or (full and self._partial) or not self._tried or self._tried != self._state(now):
-            if step := self._try(now, expired, full):
+            if step := (yield from self._try(now, expired, full)):
                 return step
             end = self._network.clock()
             self._rested = end + (end - now)
@@ -116,17 +118,17 @@ class Hold:
         path = {hop.switch for finding in self._reason.violations for hop in finding.path}
         return ", ".join(sorted(path & self._network.doubted - self._doubted))
 
-    def _try(self, now: float, expired: bool, full: bool) -> Step | None:
+    def _try(self, now: float, expired: bool, full: bool) -> Steps[Step | None]:
         verdict, self._partial = Verdict(), False
         for changes, prefix in self._prefixes():
             if changes > _FEW and not (full or self._head.cleared):
                 self._partial = True
                 break
-            verdict = self._what_if(prefix)
+            verdict = yield from self._what_if(prefix)
             if not verdict.blocked:
                 if self._head.cleared and prefix[-1].cleared:
                     return Release(len(prefix))
-                return self._begin_round(len(prefix), now)
+                return (yield from self._begin_round(len(prefix), now))
             if len(prefix) == 1:
                 if not verdict.held and not self._head.deletes:
                     return Refuse({self._head: verdict})
@@ -134,7 +136,7 @@ class Hold:
         self._head.cleared = False
         self._tried = self._state(now)
         if expired or (not (self._partial or may_be_held(verdict)) and self._queue.window_is_complete(now)):
-            return self._refuse_culprits(now)
+            return (yield from self._refuse_culprits(now))
         return None
 
     def _prefixes(self) -> Iterator[tuple[int, list[Message]]]:
@@ -142,21 +144,21 @@ class Hold:
         prefix, changes, tried = [], 0, 0
         for message in self._queue.window():
             prefix.append(message)
-            changes += bool(message.changes)
+            changes += bool(message.records)
             if changes >= max(2 * tried, 1):
                 tried = changes
                 yield changes, prefix
         if changes > tried:
             yield changes, prefix
 
-    def _begin_round(self, unit: int, now: float) -> Step:
+    def _begin_round(self, unit: int, now: float) -> Steps[Step]:
         # The messages behind may be waiting for other changes, which this round's barriers don't cover.
         waiting = list(self._queue)
         safe, unsafe = unit, len(waiting)
-        if safe < unsafe and (verdict := self._what_if(waiting)).blocked:
+        if safe < unsafe and (verdict := (yield from self._what_if(waiting))).blocked:
             while unsafe - safe > 1:
                 middle = (safe + unsafe) // 2
-                if (found := self._what_if(waiting[:middle])).blocked:
+                if (found := (yield from self._what_if(waiting[:middle]))).blocked:
                     unsafe, verdict = middle, found
                 else:
                     safe = middle
@@ -164,15 +166,19 @@ class Hold:
         else:
             safe = len(waiting)
         awaited = self._network.request_confirmation(self._head.revision)
-        self._round = _Round(unit, safe, awaited, max(self._head.deadline, now + self._network.hold_timeout))
+        self._round = _Round(
+            unit, safe, awaited, max(self._head.deadline, now + self._network.settings.hold_timeout)
+        )
         self._judged = self._network.revision
         return self._confirm(self._round, now)
 
-    def _still_passes(self, current: _Round) -> bool:
+    def _still_passes(self, current: _Round) -> Steps[bool]:
         if self._judged == self._network.revision:
             return True
         self._judged = self._network.revision
-        return not (self._blind() or self._what_if(list(islice(self._queue, current.unit))).blocked)
+        return not (
+            self._blind() or (yield from self._what_if(list(islice(self._queue, current.unit)))).blocked
+        )
 
     def _confirm(self, current: _Round, now: float) -> Step:
         silent = {each: revision for each, revision in current.awaited.items() if each.confirmed < revision}
@@ -187,27 +193,26 @@ class Hold:
         # A long update that is getting on isn't cut off: the next that has to wait gets the whole time-out.
         for message in islice(self._queue, current.safe, current.safe + 1):
             if message.suspicion:
-                message.deadline = now + self._network.hold_timeout
+                message.deadline = now + self._network.settings.hold_timeout
         return Release(current.unit)
 
     def _give_up(self, why: str) -> Step:
-        change = self._head.changes[0]
-        reasons = tuple(replace(finding, change=change) for finding in self._reason.violations)
-        return Refuse(
-            {self._head: Verdict(True, reasons)}, f"a change held for {change.switch} is refused: {why}"
-        )
+        verifier = self._network.verifier
+        switch = next(verifier._network.unpack(self._head.records)).switch
+        refusal = blame(verifier, self._reason, self._head)
+        return Refuse({self._head: refusal}, f"a change held for {switch} is refused: {why}")
 
-    def _refuse_culprits(self, now: float) -> Step:
+    def _refuse_culprits(self, now: float) -> Steps[Step]:
         window = list(self._queue.window())
         budget = None if any(one.deletes for one in window) else _SHORT_SEARCH
         try:
-            found = find_refusals(
-                self._network.verifier, [one.changes for one in window], self._controller, budget
+            found = yield from job(
+                lambda: find_refusals(self._network.verifier, window, self._controller, budget)
             )
         except SearchTooLong:
             found = {}
         # One search settles many messages, or a stream of bad ones would cost a search each.
-        soon = now + self._network.hold_timeout / 2
+        soon = now + self._network.settings.hold_timeout / 2
         if not found:
             return Release(max(1, sum(one.deadline <= soon for one in window)), together=False)
         culprits = {window[index]: verdict for index, verdict in found.items()}
@@ -216,10 +221,10 @@ class Hold:
             self._head.deadline = min(one.deadline for one in culprits)
             return Wait(self._head.deadline)
         # What is left may pass only thanks to changes that haven't been confirmed.
-        if following := next((one for one in self._queue if one.changes and one not in due), None):
+        if following := next((one for one in self._queue if one.records and one not in due), None):
             following.suspicion = following.suspicion or Verdict()
         return Refuse(due)
 
-    def _what_if(self, messages: Sequence[Message]) -> Verdict:
-        changes = [change for message in messages for change in message.changes]
-        return self._network.verifier.what_if(*changes, controller=self._controller)
+    def _what_if(self, messages: Sequence[Message]) -> Steps[Verdict]:
+        verifier, records = self._network.verifier, records_of(messages)
+        return job(lambda: verifier._transact(records, (), False, False, self._controller))

@@ -50,6 +50,10 @@ def datapath_id(features: bytes) -> int:
     return number_at(features, 8, 8)
 
 
+def is_auxiliary(features: bytes) -> bool:
+    return features[0] >= Version.OF13 and features[21] != 0
+
+
 def ports_in_features(features: bytes) -> list[PortState]:
     """Before OpenFlow 1.3, the ports follow the features."""
     return list(_ports(features, _FEATURES_SIZE))
@@ -141,12 +145,17 @@ def quoted_request(error: bytes) -> bytes:
     return error[{_NX_ERROR: 20, _EXPERIMENTER_ERROR: 16}.get(number_at(error, 8, 2), 12) :]
 
 
-def refusal(request: bytes) -> bytes:
-    """The EPERM error for a blocked change. It is a FlowMod's where the version has none of its own kind."""
+def refusal(request: bytes, *, full: bool = False, wrapper: bytes = b"") -> bytes:
+    """The EPERM error for a blocked change. It is a FlowMod's where the version has none of its own kind.
+
+    With `full`, it says that the table is full instead. It quotes the `wrapper`, if the request came in one.
+    """
     version = min(max(request[0], Version.OF10), Version.OF15)
     ofproto = _os_ken(version).ofproto
     reason = ofproto.OFPET_FLOW_MOD_FAILED, ofproto.OFPFMFC_EPERM
-    if version >= Version.OF12:
+    if full:
+        reason = reason[0], ofproto.OFPFMFC_TABLE_FULL if version > Version.OF10 else 0
+    elif version >= Version.OF12:
         match frames.type_of(request):
             case Type.GROUP_MOD:
                 reason = ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_EPERM
@@ -154,6 +163,10 @@ def refusal(request: bytes) -> bytes:
                 reason = ofproto.OFPET_PORT_MOD_FAILED, ofproto.OFPPMFC_EPERM
             case Type.TABLE_MOD:
                 reason = ofproto.OFPET_TABLE_MOD_FAILED, ofproto.OFPTMFC_EPERM
-    body = struct.pack(ofproto.OFP_ERROR_MSG_PACK_STR, *reason) + request
+    return error(version, struct.pack(ofproto.OFP_ERROR_MSG_PACK_STR, *reason), wrapper or request)
+
+
+def error(version: int, reason: bytes, request: bytes) -> bytes:
+    """An error that quotes as much of the request as fits."""
     room = frames.LONGEST_FRAME - frames.HEADER.size
-    return frames.build(version, Type.ERROR, frames.xid_of(request), body[:room])
+    return frames.build(version, Type.ERROR, frames.xid_of(request), (reason + request)[:room])

@@ -1,286 +1,240 @@
-"""Keeps the model of one switch equal to the switch, from its messages and by reading its tables."""
+"""What the proxy learns from one connection to a switch, and its own part in the talk there."""
 
-import itertools
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 
 from veriproxy._native import Decoder, Undecodable
 from veriproxy.model import records
-from veriproxy.model.change import Change, Knowledge, KnowledgeChange, PortChange
+from veriproxy.model.change import PortChange
 from veriproxy.model.topology import Port
 from veriproxy.openflow import frames, messages
-from veriproxy.openflow.commands import Outbox, Side, Timer
+from veriproxy.openflow.admission import Admission
+from veriproxy.openflow.attachment import Attachment, ControllerRole, Peer
+from veriproxy.openflow.bundles import Bundles
+from veriproxy.openflow.commands import Outbox, Timer
 from veriproxy.openflow.frames import Effect, Type, Version
-from veriproxy.openflow.network import Attachment, Network
-from veriproxy.openflow.reading import Part, Reading, answers
-from veriproxy.openflow.snapshot import Snapshot
+from veriproxy.openflow.network import Network
+from veriproxy.openflow.reading import Part
+from veriproxy.openflow.requests import Replies, Requests
+from veriproxy.openflow.roles import Roles
+from veriproxy.openflow.switch import Switch
 
-FIRST_XID = 0xF5A10000  # far from where controllers start to count
-PROBE_DELAY = 0.2  # seconds without an answer, after which a barrier asks whether one is still to come
-PATIENCE = 5.0  # seconds without an answer, after which changes stop waiting for a reading
 IN_FLIGHT = 2.0  # seconds for which a change may cross a message from the switch
-CONFIRM_DELAY = 1.0  # seconds before a confirming reading ...
-CONFIRM_DELAY_PER_RULE = 0.0005  # ... and more for a large switch, so that reading stays a small cost
-_REMEMBERED_XIDS = 4096
-_REMEMBERED_REQUESTS = 16
+
+_REPORTS = (Type.ERROR, Type.EXPERIMENTER, Type.FLOW_REMOVED, Type.PORT_STATUS, Type.BUNDLE_CONTROL)
+_ROLES = (Type.ROLE_REPLY, Type.ROLE_STATUS)
+_REPLIES = (Type.FEATURES_REPLY, Type.MULTIPART_REPLY, Type.BARRIER_REPLY, Type.ECHO_REPLY)
 
 
 class Mirror:
-    """One connection's view of its switch. While `reading` is true, no change may be judged or sent.
+    """While `waiting` is true, no change may be judged or sent. Once `dismissed`, the owner hangs up."""
 
-    That is what keeps a reading right: its replies show all the changes that were sent before it, and
-    there are none after it.
-    """
-
-    def __init__(self, network: Network, version: Version, out: Outbox) -> None:
+    def __init__(
+        self, network: Network, version: Version, out: Outbox, peer: Peer, controller: str | None
+    ) -> None:
         self._network = network
-        self._verifier = network.verifier
-        self._version = version
         self._out = out
-        self._attachment: Attachment | None = None
-        self.decoder: Decoder | None = None  # None until the switch has said who it is
-        self.reading = False
-        self._requests: Reading | None = None  # outlives `reading` if the switch is too slow
-        self._started = 0.0
-        self._patience = PATIENCE
-        self._probing = True  # until the switch turns out to answer barriers ahead of earlier requests
-        self._ignored: deque[bytes] = deque(maxlen=_REMEMBERED_REQUESTS)
-        self._newer: list[bytes] = []  # reports that are newer than the replies of this reading
-        self._doubt = ""
-        self._rules = 0
-        self._confirming = False
-        self._barrier: tuple[bytes, int] | None = None  # the proxy's own, and the revision that it confirms
-        self._taken_xids: deque[int] = deque(maxlen=_REMEMBERED_XIDS)
-        self._xids = self._free_xids()
-        reports = (Type.ERROR, Type.EXPERIMENTER, Type.FLOW_REMOVED, Type.PORT_STATUS, Type.BUNDLE_CONTROL)
-        replies = (Type.FEATURES_REPLY, Type.MULTIPART_REPLY, Type.BARRIER_REPLY)
-        self._report_types = frames.type_mask(version, *reports)
-        self._all_types = frames.type_mask(version, *reports, *replies)
+        self.version = version
+        self.switch: Switch | None = None  # None until the connection has been admitted
+        self.attachment: Attachment | None = None
+        self.decoder = Decoder(0)  # its records are of use once the switch has an id
+        self.decoder.most_rules = network.settings.limits.rules
+        self.requests = Requests(version, out, self._heard, self._surprised)
+        self.admission = Admission(network, self, peer, controller, out.wake)
+        self.roles = Roles()
+        self.bundles = Bundles(self.decode)
+        self.heirs: list[Callable[[], None]] = []  # called when it ends
+        self.dismissed = ""
+        self.overdue = False  # its reading is taking too long
+        self._barrier = False  # one of the proxy's own is in flight
+        self._report_types = frames.type_mask(version, *_REPORTS, *_ROLES)
+        self._all_types = frames.type_mask(version, *_REPORTS, *_ROLES, *_REPLIES)
 
     @property
-    def switch(self) -> str | None:
-        return self._attachment.switch if self._attachment else None
+    def waiting(self) -> bool:
+        return self.switch.follower.paused if self.switch else self.admission.pending
 
     @property
     def stop_types(self) -> int:
         """The types of message from the switch that `receive` has to see."""
-        return self._all_types if self._requests or self._barrier or self._ignored else self._report_types
+        return self._all_types if self.requests.expecting or not self.switch else self._report_types
+
+    def start_timer(self, timer: Timer, seconds: float) -> None:
+        self._out.start_timer(timer, seconds)
+
+    def expire(self, timer: Timer) -> None:
+        if timer is Timer.PROBE:
+            self.requests.probe()
+        elif timer is Timer.ADMISSION:
+            self.admission.expire()
+        elif timer is Timer.FOLLOW and self.switch:
+            self.switch.follower.expire()
+
+    # Its beginning and end
+
+    def join(self, switch: Switch, attachment: Attachment) -> None:
+        self.switch, self.attachment = switch, attachment
+        switch.attach(self, attachment)
+        self._out.wake()
+
+    def dismiss(self, reason: str) -> None:
+        self.dismissed = self.dismissed or reason
+        self._out.wake()
+
+    def close(self, reason: str) -> None:
+        self.admission.close()
+        if self.switch and self in self.switch.connections:
+            self.switch.detach(self, reason)
+        heirs, self.heirs = self.heirs, []
+        for heir in heirs:
+            heir()
 
     # What the controller sends
 
     def share_xid(self, xid: int) -> bool:
-        """Reserves the xid of a features or multipart request. False: a reading has it, so wait.
+        """Reserves the xid of a features or multipart request. False: the proxy has it, so wait.
 
         Barriers need none of this. Two replies with one xid are the same bytes, and the proxy keeps the
         first, so the controller's is never early.
         """
-        if self.reading and self._requests and self._requests.uses(xid):
+        if self.requests.uses(xid) and not self.overdue and (self.switch or self.admission.pending):
             return False
-        self._taken_xids.append(xid)
+        self.requests.avoid(xid)
         return True
 
-    def _free_xids(self) -> Iterator[int]:
-        for count in itertools.count(FIRST_XID):
-            if (xid := count & 0xFFFFFFFF) not in self._taken_xids:
-                yield xid
+    def decode(self, frame: bytes) -> bytes:
+        """A message's records. Raises Undecodable."""
+        packed = self.decoder.decode(frame)
+        if packed and (self.switch is None or self.switch.id is None):
+            raise Undecodable("it came before the switch was known")
+        return packed or b""
 
-    def changed(self) -> None:
+    def changed(self, packed: bytes) -> None:
         """Notes that changes are on their way to the switch."""
-        if self._attachment:
-            self._network.changed(self._attachment)
+        if self.switch:
+            self._network.changed(self.attachment)
+            self.switch.follower.changed(packed)
 
-    def decode(self, frame: bytes) -> list[Change]:
-        """Raises Undecodable."""
-        packed = self.decoder.decode(frame) if self.decoder else None
-        return list(records.unpack(packed, self._verifier._switch_name)) if packed else []
+    def lose_track(self, cause: str, *, read: bool) -> None:
+        """The model can't follow what has been sent. With `read`, later changes wait until it can again."""
+        if self.switch:
+            self._network.changed(self.attachment)
+            self.switch.follower.lose_track(cause, quietly=read)
+            if read:
+                self.switch.follower.read()
 
-    def doubt(self, cause: str, *, quietly: bool = False) -> None:
-        """Marks the switch as uncertain, until its next reading."""
-        if self._attachment and cause != self._doubt:
-            self._doubt = cause
-            self._network.doubted.add(self._attachment.switch)
-            if not quietly:
-                self._out.note(f"{self.switch} is uncertain: {cause}")
-            self._force(KnowledgeChange(self._attachment.switch, Knowledge.UNCERTAIN, cause))
-
-    def _force(self, *changes: Change) -> None:
-        self._out.report(self._verifier.apply(*changes, force=True))
-        self._network.changed()
-
-    # Barriers, for changes that are held on any connection
+    # Barriers, for readings on the switch's other connections and for changes that are held on any
 
     def send_barrier(self) -> None:
         """Sends one if it is wanted. One is in flight at a time, and a reading stands in for one."""
-        attachment = self._attachment
-        if attachment and attachment.wanted > attachment.confirmed and not (self._barrier or self._requests):
-            self._barrier = (
-                frames.build(self._version, Type.BARRIER_REQUEST, next(self._xids)),
-                attachment.sent,
-            )
-            self._out.send(Side.SWITCH, self._barrier[0])
+        own = self.attachment
+        if not own or own.wanted <= own.confirmed or self._barrier:
+            return
+        if not self.waiting or (own.wanted > own.flushed and not self.listing):
+            self._barrier, revision = True, own.sent
+            self.requests.ask(Type.BARRIER_REQUEST, lambda reply: self._end_barrier(reply, revision))
 
-    def _ends_barrier(self, frame: bytes) -> bool:
-        if not (self._barrier and self._attachment and answers(frame, self._barrier[0])):
-            return False
-        (_, revision), self._barrier = self._barrier, None
-        if frames.type_of(frame) is Type.ERROR:
-            self._attachment.wanted = 0
-        elif not self._requests:  # else the switch may have rejected a change, and the reading will tell
-            self._network.confirm(self._attachment, revision)
-        return True
+    def _end_barrier(self, reply: bytes, revision: int) -> None:
+        assert self.switch and self.attachment
+        self._barrier = False
+        self.attachment.flushed = max(self.attachment.flushed, revision)
+        if frames.type_of(reply) is Type.ERROR:
+            self.attachment.wanted = 0
+        elif not self.waiting:  # else the switch may have rejected a change, and the reading will tell
+            self.attachment.confirmed = max(self.attachment.confirmed, revision)
+            self._network.wake_watchers()
+        self.switch.follower.review()
 
     # Readings
 
-    def read(self) -> None:
-        """Starts a reading, unless one is open. That one covers the cause, or is followed by another."""
-        if self._requests is None:
-            self._requests = Reading(self._version, self._xids)
-            self.reading = True
-            self._started = self._network.clock()
-            self._out.send(Side.SWITCH, self._requests.start())
-            self._await_answer()
+    @property
+    def listing(self) -> bool:
+        return self.requests.reading is not None
 
-    def _await_answer(self) -> None:
-        self._out.start_timer(Timer.READING, self._patience)
-        if self._probing:
-            self._out.start_timer(Timer.PROBE, PROBE_DELAY)
+    def list_tables(self) -> None:
+        self.requests.read()
 
-    def expire(self, timer: Timer) -> None:
-        if timer is Timer.CONFIRM:
-            self._confirming = False
-            self.read()
-        elif timer is Timer.PROBE:
-            if self._requests and self._probing:
-                self._out.send(Side.SWITCH, self._requests.probe())
-        elif self.reading and self._requests:
-            self.reading = False
-            cause = f"it didn't list its tables within {self._patience:g} s"
-            if self._identify(self._requests):
-                self.doubt(cause)
-            self._patience *= 2
+    def has_listed(self, part: Part) -> bool:
+        return self.requests.reading is not None and part in self.requests.reading.replies
 
-    def _answer(self, requests: Reading, frame: bytes) -> None:
-        self._out.send(Side.SWITCH, requests.receive(frame))
-        self._ignored += requests.ignored
-        requests.ignored.clear()
-        if not requests.complete:
-            self._await_answer()
-            return
-        in_time, newer = self.reading, self._newer
-        self._requests, self.reading, self._newer = None, False, []
-        if not in_time:
-            self.read()  # changes have gone out meanwhile, which these replies may or may not show
-        elif attachment := self._identify(requests):
-            self._replace_model(attachment, requests)
-            for report in newer:
-                self._follow(report)
+    def _heard(self, replies: Replies | None) -> None:
+        assert self.switch
+        self.switch.follower.progress()
+        if replies is not None:
+            self.overdue = False
+            self.switch.follower.listed(self, replies)
 
-    def _identify(self, requests: Reading) -> Attachment | None:
-        if self._attachment is None:
-            try:
-                datapath_id = messages.datapath_id(requests.replies.get(Part.FEATURES, [b""])[0])
-            except messages.BadMessage:
-                self._out.note("a switch hasn't given its datapath id, so its changes pass unverified")
-                return None
-            self._attachment = self._network.attach(datapath_id, self._version, self._out.wake)
-            name = self._attachment.switch
-            self.decoder = Decoder(self._verifier._switch_id(name))
-            configured = self._network.topology.switches
-            stranger = configured and name not in configured
-            aside = "; it is not in the configuration, so no link leads to it" if stranger else ""
-            self._out.note(f"{name} connected, with {self._version}{aside}")
-        return self._attachment
-
-    def _replace_model(self, attachment: Attachment, requests: Reading) -> None:
-        if Part.FEATURES not in requests.replies:
-            self.doubt("it refused a features request")
-            return
-        attachments = self._network.attachments(attachment.switch)
-        snapshot = Snapshot(self._verifier, attachment.switch, requests.replies)
-        changes = snapshot.changes(min(each.version for each in attachments))
-        if snapshot.doubt and snapshot.doubt != self._doubt:
-            self._out.note(f"{attachment.switch} is uncertain: {snapshot.doubt}")
-        self._doubt, self._rules = snapshot.doubt, snapshot.rule_count
-        (self._network.doubted.add if self._doubt else self._network.doubted.discard)(attachment.switch)
-        self._force(*changes)
-        self._network.was_read(attachment)
-        # Another controller's changes didn't wait for this reading.
-        if any(
-            each.last_change > self._started - IN_FLIGHT for each in attachments if each is not attachment
-        ):
-            self._confirm_later()
-
-    def _confirm_later(self) -> None:
-        if not self._confirming:
-            self._confirming = True
-            self._out.start_timer(Timer.CONFIRM, CONFIRM_DELAY + CONFIRM_DELAY_PER_RULE * self._rules)
+    def _surprised(self) -> None:
+        if self.switch:
+            self.switch.follower.check_soon()
 
     # What the switch sends
 
     def receive(self, frame: bytes) -> bool:
         """Learns from a message. True if it answers the proxy, and is not for the controller."""
-        if self._requests and self._requests.owns(frame):
-            self._answer(self._requests, frame)
+        if self.requests.expecting and self.requests.receive(frame):
             return True
-        if self._ends_barrier(frame):
-            return True
-        if any(answers(frame, request) for request in self._ignored):
-            self._probing = False
-            self._confirm_later()
-            return True
-        if frame[0] != self._version:
-            return False
         kind = frames.type_of(frame)
-        if kind is Type.ERROR:
-            request = messages.quoted_request(frame)
-            if len(request) < frames.HEADER.size or frames.effect_of(request) is Effect.CHANGE:
-                self.read()
-        elif kind is Type.PORT_STATUS:
-            self._report(frame, Part.FEATURES if self._version < Version.OF13 else Part.PORTS)
-        elif kind is Type.FLOW_REMOVED or (
-            kind is Type.EXPERIMENTER and frames.extension_of(frame) == frames.NXT_FLOW_REMOVED
+        if frame[0] != self.version:
+            return False
+        if kind is Type.FEATURES_REPLY:
+            self.admission.identify(frame)
+        elif kind is Type.ERROR:
+            self._take_error(frame)
+        elif (
+            kind is Type.PORT_STATUS
+            or kind is Type.FLOW_REMOVED
+            or (kind is Type.EXPERIMENTER and frames.extension_of(frame) == frames.NXT_FLOW_REMOVED)
         ):
-            self._report(frame, Part.FLOWS)
-        elif frames.bundle_step(frame) == frames.COMMIT_REPLY:
-            self.read()  # for a scheduled bundle, which the reading after its commit came too early for
+            self._take_report(frame)
+        elif (role := self.roles.received(frame)) and self.switch and self.attachment:
+            self.attachment.role = role
+            if role is ControllerRole.MASTER:
+                self.switch.promote(self.attachment)
+        elif (
+            self.switch and self.version >= Version.OF15 and frames.bundle_step(frame) == frames.COMMIT_REPLY
+        ):
+            self.switch.follower.check_soon()  # it may have been scheduled, and a reading have come between
         return False
 
-    def _report(self, frame: bytes, part: Part) -> None:
-        if self.reading and self._requests and part in self._requests.replies:
-            self._newer.append(frame)
-        self._follow(frame)
-
-    def _follow(self, report: bytes) -> None:
-        """Applies a port-status or flow-removed message."""
-        if self._attachment is None:
+    def _take_error(self, error: bytes) -> None:
+        """Only a reading undoes a rejected change exactly, whatever followed it and whatever its xid was."""
+        request = messages.quoted_request(error)
+        quoted = len(request) >= frames.HEADER.size
+        if quoted:
+            self.roles.failed(request)
+            self.bundles.failed(error)
+        if not self.switch or not self.attachment:
             return
-        switch = self._attachment.switch
+        if self.roles.rejected and self.attachment.sent <= self.attachment.confirmed:
+            return
+        if not quoted or frames.effect_of(request) in (Effect.CHANGE, Effect.COMMIT):
+            self.switch.follower.read()
+
+    def _take_report(self, report: bytes) -> None:
+        switch = self.switch
+        if switch is None or switch.id is None:  # its first reading is still to come
+            return
         try:
             if frames.type_of(report) is Type.PORT_STATUS:
-                port = messages.port_status(report)
-                self._force(PortChange(Port(switch, port.number), port.flags))
+                port, switch_id = messages.port_status(report), switch.id
+                packed = records.pack(
+                    PortChange(Port(switch.name, port.number), port.flags), lambda _: switch_id
+                )
+                switch.follower.reported(
+                    self, Part.FEATURES if self.version < Version.OF13 else Part.PORTS, packed
+                )
+                switch.report(packed)
                 return
-            changes = self.decode(report)
+            packed = self.decode(report)
         except (messages.BadMessage, Undecodable) as error:
-            self.doubt(f"a report of a port or a removed rule can't be decoded: {error}")
-            self._confirm_later()
+            switch.follower.lose_track(f"a report of a port or a removed rule can't be decoded: {error}")
             return
         since = self._network.clock() - IN_FLIGHT
-        if any(each.last_change > since for each in self._network.attachments(switch)):
+        if any(each.last_change > since for each in switch.attachments):
             # The rule may have been added again since it was removed, and only the switch can say.
-            self._confirm_later()
+            switch.follower.check_soon()
             if messages.follows_a_delete(report):
                 return  # most likely the controller's own delete, which the model has had
-        if changes:
-            self._force(*changes)
-
-    def close(self, reason: str) -> None:
-        """The rules stay, as they do in the switch, but nothing follows them any more."""
-        attachment = self._attachment
-        if attachment is None:
-            return
-        self._network.detach(attachment)
-        self._out.note(f"{attachment.switch} disconnected: {reason}")
-        if not self._network.attachments(attachment.switch):
-            self._doubt = ""
-            self.doubt("it is disconnected", quietly=True)
+        if packed:
+            switch.follower.reported(self, Part.FLOWS, packed)
+            switch.report(packed)

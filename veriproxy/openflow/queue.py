@@ -1,16 +1,17 @@
 """The controller's messages that are decoded and wait, and which of them may be judged together."""
 
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from veriproxy.model.change import Change, Command, FlowMod, GroupMod
+from veriproxy.model.change import Command
+from veriproxy.model.records import command_of
+from veriproxy.openflow.bundles import Bundle
 from veriproxy.verify.verdict import Verdict
 
 QUIET_GAP = 0.1  # seconds without a message that end a window
 LONGEST_WINDOW = 1.0  # seconds
-WINDOW_MESSAGES = 10_000  # the queue holds no more
 
 _DELETES = (Command.DELETE, Command.DELETE_STRICT, Command.GROUP_DELETE, Command.GROUP_REMOVE_BUCKET)
 
@@ -22,34 +23,46 @@ class Role(Enum):
     BARRIER = auto()
     WIPE = auto()  # deletes everything
     UNDECODABLE = auto()
-    COMMIT = auto()
+    COMMIT = auto()  # of a bundle, whose messages the switch has yet to accept
+    UNJUDGED = auto()  # a change that the model takes no notice of, such as a slave's
     METER_DELETE = auto()
 
 
 @dataclass(eq=False, slots=True)
 class Message:
-    """One frame. None of its changes is in the model yet."""
+    """One frame, with the records of its changes."""
 
     frame: bytes
     role: Role
-    changes: Sequence[Change]
+    records: bytes
     arrived: float
     revision: int  # of the model, then
     deadline: float  # for holding it
-    cause: str = ""  # why it is undecodable
+    readings: int  # how many had begun when it arrived
+    cause: str = ""  # why the model can't follow it
+    bundle: Bundle | None = None  # what it commits
+    loud: bool = False  # it is known to wake an invariant
     last: bool = False  # a quiet gap followed it
     suspicion: Verdict | None = None  # if set, it may pass only by way of a hold, for this reason
     cleared: bool = False  # it passed, with those before it, on a model that the switches have confirmed
+    asked: frozenset[str] = frozenset()  # the switches that have been read again before refusing it
+    tried_with: bytes = b""  # all the records of the transaction that it is refused for
+    verified: bool = False  # its changes are in the model
 
     @property
     def deletes(self) -> bool:
-        return any(isinstance(one, FlowMod | GroupMod) and one.command in _DELETES for one in self.changes)
+        return bool(self.records) and not self.bundle and command_of(self.records) in _DELETES
+
+
+def records_of(messages: Iterable[Message]) -> bytes:
+    return b"".join([message.records for message in messages])
 
 
 class Queue:
     """First in, first out. The window is the first message and those that are judged together with it."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: int) -> None:
+        self.room = room
         self._messages: deque[Message] = deque()
         self.size = 0  # bytes
 
@@ -64,8 +77,12 @@ class Queue:
         return self._messages[0]
 
     @property
+    def tail(self) -> Message:
+        return self._messages[-1]
+
+    @property
     def full(self) -> bool:
-        return len(self._messages) >= WINDOW_MESSAGES
+        return len(self._messages) >= self.room
 
     def append(self, message: Message) -> None:
         self._messages.append(message)

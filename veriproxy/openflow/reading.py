@@ -15,6 +15,7 @@ _FLOWS, _TABLES, _GROUPS, _PORTS, _EXTENSION = 1, 3, 7, 13, 0xFFFF  # multipart 
 _NXST_FLOWS, _NXST_GROUPS = 0, 8
 _MORE = 1
 _OF10_ANY_PORT = 0xFFFF
+LARGEST_READING = 1 << 30  # bytes
 
 
 class Part(StrEnum):
@@ -48,6 +49,7 @@ class Reading:
         self._probe: tuple[int, list[int]] | None = (
             None  # a barrier's xid, and those of the requests before it
         )
+        self._size = 0
         self.replies: dict[Part, list[bytes]] = {}
         self.ignored: list[bytes] = []  # requests that are taken as refused, for want of any answer
 
@@ -101,6 +103,10 @@ class Reading:
             return b"".join(map(self._ignore, earlier)) if kind is Type.BARRIER_REPLY else b""
         if kind is Type.ERROR:
             return self._refused(request)
+        self._size += len(frame)
+        if self._size > LARGEST_READING and kind is Type.MULTIPART_REPLY:
+            self.replies.pop(request.part, None)
+            return b""
         self.replies.setdefault(request.part, []).append(frame)
         if kind is Type.FEATURES_REPLY and frame[0] < Version.OF13 and not messages.lists_all_ports(frame):
             return self._ask(Part.PORTS, self._multipart(_PORTS))
@@ -136,6 +142,10 @@ def answers(frame: bytes, request: bytes) -> bool:
         return False
     if frames.type_of(frame) is Type.ERROR:
         return request.startswith(messages.quoted_request(frame)[: frames.HEADER.size])
+    if (step := frames.bundle_step(request)) is not None:
+        return frames.bundle_step(frame) == step + 1
+    if frames.type_of(request) is Type.ECHO_REQUEST and frame[2:] != request[2:]:
+        return False
     return frame[0] == request[0] and frame[1] == request[1] + 1
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from veriproxy.model.change import Change
+from veriproxy.openflow.queue import Message, records_of
 from veriproxy.verify.verdict import Finding, Verdict
 from veriproxy.verify.verifier import Verifier
 
@@ -16,7 +16,7 @@ class SearchTooLong(Exception):
 
 def find_refusals(
     verifier: Verifier,
-    messages: Sequence[Sequence[Change]],
+    messages: Sequence[Message],
     controller: str | None,
     budget: int | None = None,
 ) -> dict[int, Verdict]:
@@ -28,9 +28,17 @@ def find_refusals(
     return _Search(verifier, messages, controller, budget or _BUDGET).refusals()
 
 
+def blame(verifier: Verifier, verdict: Verdict, message: Message) -> Verdict:
+    """The refusal of one message, for what was found of several. A bundle's findings keep their change."""
+    if message.bundle:
+        return Verdict(True, verdict.violations)
+    change = next(verifier._network.unpack(message.records))
+    return Verdict(True, tuple(replace(finding, change=change) for finding in verdict.violations))
+
+
 class _Search:
     def __init__(
-        self, verifier: Verifier, messages: Sequence[Sequence[Change]], controller: str | None, budget: int
+        self, verifier: Verifier, messages: Sequence[Message], controller: str | None, budget: int
     ) -> None:
         self._controller = controller
         self._verifier = verifier
@@ -38,7 +46,7 @@ class _Search:
         self._budget = budget
 
     def refusals(self) -> dict[int, Verdict]:
-        kept = [index for index, changes in enumerate(self._messages) if changes]
+        kept = [index for index, message in enumerate(self._messages) if message.records]
         suspects = []
         while (verdict := self._what_if(kept)).blocked:
             suspects.append(kept.pop(self._culprit(kept, verdict.violations[0])))
@@ -47,9 +55,9 @@ class _Search:
         for index in sorted(suspects):
             with_it = sorted([*kept, index])
             if (verdict := self._what_if(with_it)).blocked:
-                change = self._messages[index][0]
-                reasons = tuple(replace(finding, change=change) for finding in verdict.violations)
-                refusals[index] = replace(verdict, violations=reasons)
+                message = self._messages[index]
+                message.tried_with = records_of(self._messages[each] for each in with_it)
+                refusals[index] = blame(self._verifier, verdict, message)
             else:
                 kept = with_it
         return refusals
@@ -76,5 +84,5 @@ class _Search:
         self._budget -= len(indices)
         if self._budget < 0:
             raise SearchTooLong
-        changes = [change for index in indices for change in self._messages[index]]
-        return self._verifier.what_if(*changes, controller=self._controller) if changes else Verdict()
+        records = records_of(self._messages[index] for index in indices)
+        return self._verifier._transact(records, (), False, False, self._controller) if records else Verdict()

@@ -16,6 +16,7 @@ from os_ken.controller import controller, ofp_event
 from os_ken.lib import hub
 
 from veriproxy.formats.config import load_config
+from veriproxy.openflow.attachment import Peer
 from veriproxy.osken.station import Station
 from veriproxy.osken.tap import Tap
 from veriproxy.report.events import Reporter
@@ -98,7 +99,7 @@ class _Datapath(controller.Datapath):
 
     def __init__(self, socket: Any, address: Any, station: Station) -> None:
         self._station = station
-        self.tap = Tap(socket, super().send, station)
+        self.tap = Tap(socket, Peer(str(address[0]) if address else "a local socket"), super().send, station)
         super().__init__(self.tap, address)
 
     def send(self, buf: bytes, close_socket: bool = False) -> bool:

@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from veriproxy._native import Undecodable
 from veriproxy.formats.config import Config
 from veriproxy.library import describe
-from veriproxy.model.change import Change
+from veriproxy.model import records
 from veriproxy.openflow import frames, messages
-from veriproxy.openflow.commands import Command, Note, Report
 from veriproxy.openflow.frames import Effect, MalformedFrame, Type
-from veriproxy.openflow.gate import deletes_everything
 from veriproxy.openflow.network import Network
+from veriproxy.openflow.observer import Judgement, Observer
+from veriproxy.openflow.settings import Settings
+from veriproxy.openflow.wipes import deletes_everything
 from veriproxy.osken.tap import Tap
 from veriproxy.proxy.journal import Journal, Sink
 from veriproxy.proxy.server import gaps
@@ -36,7 +37,7 @@ class Refused(Exception):
         return describe(self.verdict)
 
 
-class Station:
+class Station(Observer):
     """One lock covers the model and every Tap, so changes reach a switch in the order they were judged."""
 
     def __init__(
@@ -49,15 +50,16 @@ class Station:
     ) -> None:
         self.lock = threading.RLock()
         self.progress = threading.Condition(self.lock)
-        self.network = Network(verifier, config.topology)
         self._verifier = verifier
         self._journal = Journal(sink)
+        self.network = Network(verifier, config.topology, self._journal, Settings(tables=config.audit_tables))
+        self.network.observers.append(self)
         self._raises = raises
         self._on_verdict = on_verdict
         self._verdicts: queue.SimpleQueue[Verdict] = queue.SimpleQueue()
         for text in gaps(config.topology):
             self._journal.note(text)
-        self._report(self.network.start())
+        self.network.start()
         threading.Thread(
             target=self._settle, args=(config.settle,), name="veriproxy-settle", daemon=True
         ).start()
@@ -74,7 +76,7 @@ class Station:
             self.progress.wait_for(lambda: all(_may_go(*parcel) for parcel in parcels))
             if any(tap.closed for tap in taps):
                 return False
-            verdict, doubts = self._judge(parcels)
+            verdict, decoded, doubts = self._judge(parcels)
             self._report(verdict)
             if verdict.blocked:
                 if self._raises:
@@ -85,42 +87,41 @@ class Station:
                 return False
             for index, (tap, frame) in enumerate(parcels, 1):
                 tap.to_switch(frame, close_socket and index == len(parcels))
-            for tap, frame in parcels:
-                _follow_up(tap, frames.effect_of(frame), doubts.get(tap, ""))
+            for index, (tap, frame) in enumerate(parcels):
+                _follow_up(tap, frames.effect_of(frame), decoded.get(index, b""), doubts.get(tap, ""))
             for tap in taps:
                 tap.flush()
             return True
 
-    def carry_out(self, command: Command) -> None:
-        if isinstance(command, Report):
-            self._report(command.verdict)
-        elif isinstance(command, Note):
-            self._journal.note(command.text)
+    def judged(self, judgement: Judgement) -> None:
+        self._pass_on(judgement.verdict)
 
     def failure(self, doing: str, error: BaseException) -> None:
         with self.lock:
             self._journal.failure(doing, error)
 
-    def _judge(self, parcels: Sequence[_Parcel]) -> tuple[Verdict, dict[Tap, str]]:
-        """The verdict, and why a switch will be uncertain if it is sent these frames."""
-        changes: list[Change] = []
-        doubts = {}
-        for tap, frame in parcels:
+    def _judge(self, parcels: Sequence[_Parcel]) -> tuple[Verdict, dict[int, bytes], dict[Tap, str]]:
+        """The verdict, each parcel's records, and why a switch will be uncertain if it is sent them."""
+        decoded, doubts = {}, {}
+        for index, (tap, frame) in enumerate(parcels):
             if tap.mirror and frames.effect_of(frame) is Effect.CHANGE:
                 try:
-                    changes += tap.mirror.decode(frame)
+                    decoded[index] = tap.mirror.decode(frame)
                 except Undecodable as error:
                     doubts[tap] = f"it was sent a change that can't be decoded: {error}"
-        if not changes:
-            return Verdict(), doubts
-        wipes = all(deletes_everything(self._verifier, change) for change in changes)
-        return self._verifier.apply(*changes, force=wipes), doubts
+        if not (packed := b"".join(decoded.values())):
+            return Verdict(), decoded, doubts
+        wipes = all(deletes_everything(self._verifier, record) for record in records.split(packed))
+        return self._verifier._transact(packed, (), wipes, True, None), decoded, doubts
 
     def _report(self, verdict: Verdict) -> None:
         if verdict.violations or verdict.resolved:
             self._journal.verdict(verdict)
-            if self._on_verdict:
-                self._verdicts.put(verdict)
+        self._pass_on(verdict)
+
+    def _pass_on(self, verdict: Verdict) -> None:
+        if self._on_verdict and (verdict.violations or verdict.resolved):
+            self._verdicts.put(verdict)
 
     def _settle(self, seconds: float) -> None:
         """Judges what waits for a pause. A network that never rests is judged all the same."""
@@ -164,20 +165,19 @@ def _may_go(tap: Tap, frame: bytes) -> bool:
     if tap.congested:
         return False
     if frames.effect_of(frame) is not Effect.NONE:
-        return tap.mirror is not None and not tap.mirror.reading
+        return tap.mirror is not None and not tap.mirror.waiting
     if tap.mirror and frames.type_of(frame) in _REQUESTS:
         return tap.mirror.share_xid(frames.xid_of(frame))
     return True
 
 
-def _follow_up(tap: Tap, effect: Effect, doubt: str) -> None:
+def _follow_up(tap: Tap, effect: Effect, packed: bytes, doubt: str) -> None:
     """Where the model can't follow a message that has been sent, the switch is uncertain or is read again."""
     if tap.mirror is None or effect is Effect.NONE:
         return
-    tap.mirror.changed()
-    if effect is Effect.COMMIT:
-        tap.mirror.doubt("a bundle was committed, and its tables are being read", quietly=True)
-    elif doubt:
-        tap.mirror.doubt(doubt)
+    tap.mirror.changed(packed)
     if effect is not Effect.CHANGE:
-        tap.mirror.read()
+        done = "a bundle was committed" if effect is Effect.COMMIT else "a meter was deleted"
+        tap.mirror.lose_track(f"{done}, and its tables are being read", read=True)
+    elif doubt:
+        tap.mirror.lose_track(doubt, read=False)

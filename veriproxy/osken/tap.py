@@ -9,7 +9,8 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from veriproxy.openflow import frames
-from veriproxy.openflow.commands import Command, Outbox, Send, StartTimer, Timer
+from veriproxy.openflow.attachment import Peer
+from veriproxy.openflow.commands import Outbox, Send, StartTimer, Timer
 from veriproxy.openflow.frames import MalformedFrame, Type, Version
 from veriproxy.openflow.mirror import Mirror
 from veriproxy.openflow.network import Network
@@ -25,7 +26,6 @@ class Shared(Protocol):
     progress: threading.Condition  # a sender that waits may be able to go on
     network: Network
 
-    def carry_out(self, command: Command) -> None: ...
     def failure(self, doing: str, error: BaseException) -> None: ...
 
 
@@ -37,12 +37,13 @@ class Tap:
     """
 
     def __init__(
-        self, connected: socket.socket, write: Callable[[bytes, bool], bool], shared: Shared
+        self, connected: socket.socket, peer: Peer, write: Callable[[bytes, bool], bool], shared: Shared
     ) -> None:
         self._socket = connected
+        self._peer = peer
         self._write = write
         self._shared = shared
-        self._out = Outbox()
+        self._out = Outbox(self._wake)
         self._inbound = bytearray()
         self._outbound: deque[tuple[bytes, bool]] = deque()
         self._deadlines: dict[Timer, float] = {}
@@ -87,9 +88,11 @@ class Tap:
         self._work.notify()
         if self.mirror is None and frames.type_of(frame) is Type.FEATURES_REQUEST:
             # It is the first thing that os-ken sends once the two ends have agreed on a version.
-            self.mirror = Mirror(self._shared.network, Version(frame[0]), self._out)
+            self.mirror = Mirror(self._shared.network, Version(frame[0]), self._out, self._peer, None)
             self.mirror.share_xid(frames.xid_of(frame))
-            self.mirror.read()
+            self.mirror.admission.start()
+        elif self.mirror:
+            self.mirror.roles.sent(frame)
 
     def to_app(self, frame: bytes) -> None:
         self._inbound += frame
@@ -97,6 +100,12 @@ class Tap:
 
     def flush(self) -> None:
         """Carries out what the Mirror has asked for."""
+        if self.mirror and self.mirror.dismissed and not self.closed:
+            self._end(self.mirror.dismissed)
+            with suppress(OSError):
+                self._socket.shutdown(socket.SHUT_RDWR)
+        elif self.mirror:
+            self.mirror.send_barrier()
         for command in self._out.take():
             if isinstance(command, Send):
                 self._outbound.append((command.data, False))
@@ -105,9 +114,10 @@ class Tap:
             elif isinstance(command, StartTimer):
                 self._deadlines[command.timer] = time.monotonic() + command.seconds
                 self._work.notify()
-            else:
-                self._shared.carry_out(command)
         self._shared.progress.notify_all()
+
+    def _wake(self) -> None:
+        self._work.notify()
 
     # The two threads
 
@@ -145,13 +155,14 @@ class Tap:
         return "the switch closed the connection"
 
     def _has_room(self) -> bool:
-        return self.closed or len(self._inbound) < _BACKLOG or bool(self.mirror and self.mirror.reading)
+        return self.closed or len(self._inbound) < _BACKLOG or bool(self.mirror and self.mirror.waiting)
 
     def _write_all(self) -> str:
         while True:
             with self._work:
                 while not self.closed and (wait := self._run_timers()) and not self._outbound:
-                    self._work.wait(wait)
+                    if self._out.empty:
+                        self._work.wait(wait)
                 if self.closed:
                     break
                 data, close_socket = self._outbound.popleft()
@@ -163,6 +174,7 @@ class Tap:
 
     def _run_timers(self) -> float:
         """Returns the seconds until the next, which are never zero."""
+        self.flush()
         for timer, deadline in list(self._deadlines.items()):
             if self.mirror and deadline <= time.monotonic():
                 del self._deadlines[timer]

@@ -7,11 +7,12 @@ from contextlib import suppress
 from typing import cast
 
 from veriproxy.openflow.channel import Channel
-from veriproxy.openflow.commands import Close, Command, Note, Report, Send, Side, StartTimer, Timer
+from veriproxy.openflow.commands import Close, Command, Send, Side, StartTimer, Timer
+from veriproxy.openflow.gate import BACKLOG_LIMIT
 from veriproxy.proxy.journal import Journal
 from veriproxy.proxy.settle import Settler
 
-BACKLOG_LIMIT = 4 << 20  # bytes that may wait in the proxy for one peer, before it stops reading
+GREETING = 30.0  # seconds that both ends get to say HELLO
 LINGER = 5.0  # seconds that a peer gets to take the last bytes and hang up
 _ONE_POLL = 0.001  # seconds
 
@@ -89,7 +90,10 @@ class End(asyncio.Protocol):
         if not self.transport.is_closing():
             self.set_reading(True)
             with suppress(OSError):
-                self.transport.write_eof()
+                if self.transport.can_write_eof():
+                    self.transport.write_eof()
+                else:
+                    self.transport.close()  # TLS has a farewell of its own
 
 
 class Connection:
@@ -119,11 +123,23 @@ class Connection:
         self._linger: asyncio.TimerHandle | None = None  # set once the channel has closed
 
     def start(self) -> None:
+        self._timers[Timer.ADMISSION] = self._loop.call_later(GREETING, self._end_silence)
         self._switch.join(self)
         self._controller.join(self)
 
     def received(self, side: Side, data: bytes) -> None:
-        self._handle(self._channel.receive, side, data)
+        if self._linger:
+            return
+        try:
+            if side is Side.SWITCH:
+                data = self._channel.shortcut(side, data, self._controller.write)
+            else:
+                data = self._channel.shortcut(side, data, self._switch.write)
+                self._settler.poke()
+        except Exception as error:
+            self._fail(error)
+        if data:
+            self._handle(self._channel.receive, side, data)
 
     def lost(self, side: Side) -> None:
         self._handle(self._channel.disconnect, side)
@@ -144,6 +160,10 @@ class Connection:
         self._controller.set_reading(
             not (self._switch.full or unread or self._channel.backlog > BACKLOG_LIMIT)
         )
+
+    def _end_silence(self) -> None:
+        if not self._channel.greeted:
+            self._handle(self._channel.abort, f"it or the controller said no HELLO within {GREETING:g} s")
 
     def _wake(self) -> None:
         if not self._woken:
@@ -178,10 +198,6 @@ class Connection:
             match command:
                 case Send():
                     (self._switch if command.side is Side.SWITCH else self._controller).write(command.data)
-                case Report():
-                    self._journal.verdict(command.verdict)
-                case Note():
-                    self._journal.note(command.text)
                 case StartTimer():
                     self._start_timer(command.timer, command.seconds, self._run_out)
                 case Close():

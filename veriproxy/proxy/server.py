@@ -20,12 +20,15 @@ from veriproxy.formats import config as configuration
 from veriproxy.formats.config import Address, Config
 from veriproxy.model.topology import Topology
 from veriproxy.openflow import messages
+from veriproxy.openflow.attachment import Peer
 from veriproxy.openflow.channel import Channel
 from veriproxy.openflow.commands import Side
 from veriproxy.openflow.network import Network
+from veriproxy.openflow.settings import Limits, Settings
 from veriproxy.proxy.connection import Connection, End
 from veriproxy.proxy.journal import Journal, Sink
 from veriproxy.proxy.settle import Settler
+from veriproxy.proxy.worker import Worker
 from veriproxy.verify.verifier import Verifier
 
 CONNECT_TIMEOUT = 5.0  # seconds
@@ -58,8 +61,18 @@ class Proxy:
     def __init__(self, config: Config, verifier: Verifier, sink: Sink) -> None:
         self._config = config
         self._journal = Journal(sink)
-        self._network = Network(verifier, config.topology, hold_timeout=config.hold_timeout)
-        self._settler = Settler(self._network, self._journal, config.settle)
+        self._worker = Worker(self._journal.failure)
+        self.ask = self._worker.ask
+        settings = Settings(
+            config.hold_timeout,
+            config.budget,
+            config.over_budget.name == "FORWARD",
+            config.audit_tables,
+            limits=Limits(**{k: v for k, v in config.limits.items() if k in Limits.__slots__}),
+        )
+        self.network = Network(verifier, config.topology, self._journal, settings, self._worker)
+        self._settler = Settler(self.network, config.settle)
+        self._worker.after_turn = self._settler.poke
         self._servers: list[asyncio.Server] = []
         self._dialling: set[asyncio.Task[None]] = set()
         self._connections: set[Connection] = set()
@@ -69,7 +82,7 @@ class Proxy:
     async def start(self) -> None:
         """Says that it listens only once every channel does."""
         messages.load_parsers()
-        verdict = self._network.start()
+        self._worker.start()
         for channel in self._config.channels:
             self._servers.append(await self._listen(channel))
         for server in self._servers:
@@ -77,7 +90,7 @@ class Proxy:
                 await _refuse_own_address(channel.controller, server)
         for text in gaps(self._config.topology):
             self._journal.note(text)
-        self._journal.verdict(verdict)
+        self.network.start()
         for channel, server in zip(self._config.channels, self._servers, strict=True):
             await server.start_serving()
             address = Address(channel.listen.host, server.sockets[0].getsockname()[1])
@@ -95,6 +108,7 @@ class Proxy:
         if self._connections:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), _LAST_WORDS)
+        self._worker.stop()
 
     def on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         """For an exception that nothing else has caught."""
@@ -139,7 +153,7 @@ class Proxy:
         if address in self._unreachable:
             self._unreachable.remove(address)
             self._journal.note(f"the controller at {address} is back")
-        channel = partial(Channel, self._network, peer, address.spelling or str(address))
+        channel = partial(Channel, self.network, Peer(peer), address.spelling or str(address))
         connection = Connection(channel, switch, controller, self._journal, self._settler, self._ended)
         self._connections.add(connection)
         connection.start()

@@ -2,8 +2,8 @@
 
 import asyncio
 
+from veriproxy.openflow.desk import Steps, job
 from veriproxy.openflow.network import Network
-from veriproxy.proxy.journal import Journal
 
 LONGEST_WAIT = 5  # settle times: a network that never rests is judged this often
 
@@ -11,18 +11,18 @@ LONGEST_WAIT = 5  # settle times: a network that never rests is judged this ofte
 class Settler:
     """It keeps one timer, and moves it only when it runs out, so a change costs no call to the loop."""
 
-    def __init__(self, network: Network, journal: Journal, seconds: float) -> None:
+    def __init__(self, network: Network, seconds: float) -> None:
         self._network = network
-        self._journal = journal
-        self._seconds = seconds
+        self.seconds = seconds
         self._deadline = 0.0
         self._timer: asyncio.TimerHandle | None = None
+        self._judging = False
 
     def poke(self) -> None:
         """Call it whenever the model may have changed."""
-        if self._timer is None and self._network.verifier.pending:
-            self._deadline = self._network.clock() + LONGEST_WAIT * self._seconds
-            self._check()
+        if self._timer is None and not self._judging and self._network.verifier.pending:
+            self._deadline = self._network.clock() + LONGEST_WAIT * self.seconds
+            self._timer = asyncio.get_running_loop().call_later(max(self.seconds, 0.001), self._check)
 
     def cancel(self) -> None:
         if self._timer:
@@ -30,11 +30,16 @@ class Settler:
 
     def _check(self) -> None:
         self._timer = None
-        left = min(self._network.last_change + self._seconds, self._deadline) - self._network.clock()
+        left = min(self._network.last_change + self.seconds, self._deadline) - self._network.clock()
         if left > 0:
             self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._check)
             return
+        self._judging = True
+        self._network.desk.perform(self._settle())
+
+    def _settle(self) -> Steps[None]:
         try:
-            self._journal.verdict(self._network.verifier.settle())
+            yield from job(self._network.settle)
         except Exception as error:
-            self._journal.failure("verifying the settled network", error)
+            self._network.journal.failure("verifying the settled network", error)
+        self._judging = False
