@@ -1,7 +1,5 @@
 """How the model follows the switch."""
 
-import struct
-
 import pytest
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
@@ -19,7 +17,7 @@ from tests.openflow.transcript import (
     port_status,
     replies,
 )
-from tests.proxy.harness import OF13, message, with_xid, xid_of
+from tests.proxy.harness import with_xid, xid_of
 from veriproxy.model.match import Match
 from veriproxy.model.topology import Port, PortFlag
 from veriproxy.openflow.commands import Side

@@ -187,7 +187,7 @@ def test_an_expiry_that_closes_a_loop_alarms_and_a_port_going_down_resolves_it(b
 
 
 @versions(OF13, OF14)
-def test_a_bundle_that_closes_a_loop_alarms(bridges, version):
+def test_a_bundle_that_closes_a_loop_is_refused_and_discarded(bridges, version):
     def bundled(kind, xid, body):
         if version == OF14:
             return message(version, 33 + kind, xid, body)
@@ -197,9 +197,18 @@ def test_a_bundle_that_closes_a_loop_alarms(bridges, version):
         assert s1.flows(ONWARD) == s2.flows(ONWARD) == []
         [bad] = encode_flows(version, CLOSES)
         add, commit = struct.pack("!IHH", 1, 0, 3) + with_xid(bad, 50), struct.pack("!IHH", 1, 4, 3)
-        assert s3.transact([bundled(1, 50, add), bundled(0, 51, commit)]) == []
-        assert table(bridges, "s3") == [CLOSES]
-        proxy.wait_for(lambda: [each["certain"] for each in proxy.standing()] == [True], "a certain alarm")
+        refusal, failure = s3.transact([bundled(1, 50, add), bundled(0, 51, commit)])
+        assert (refusal.xid, refusal.type, refusal.code) == (50, 5, 4)
+        assert (failure.xid, failure.type, failure.code) == (
+            51,
+            *((17, 13) if version == OF14 else (0xFFFF, 2313)),
+        )
+        [unknown] = s3.transact([bundled(0, 52, commit)])
+        assert (unknown.xid, unknown.code) == (
+            52,
+            2 if version == OF14 else 2302,
+        )  # the switch has no such bundle
+        assert table(bridges, "s3") == []
 
 
 def test_deleting_a_meter_takes_its_rules_out_of_the_model(bridges):

@@ -24,7 +24,7 @@ def connect(port, controller, datapath_id=1):
     upstream = Peer(controller.accept_socket())
     switch.send(HELLO)
     assert (switch.receive(), upstream.receive()) == (controller.hello, HELLO)
-    for _ in range(5):
+    for _ in range(6):  # who it is, and then a reading
         switch.send(*replies(switch.receive(), datapath_id=datapath_id))
     switch.send(echo())
     assert upstream.receive() == echo()

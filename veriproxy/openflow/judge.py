@@ -47,9 +47,7 @@ class Judge:
         self.hold: Hold | None = None  # of the head of the queue
         self._deleting = False  # or the head is a delete that would be blocked alone
         self._awaited: Sequence[str] = ()  # or it waits for these switches to be read
-        self._staging: float | None = (
-            None  # or it is a commit, which waits for errors until then
-        )
+        self._staging: float | None = None  # or it is a commit, which waits for errors until then
         self._staged: Message | None = None
         self._overtaken = False
         self._closed = False

@@ -14,9 +14,7 @@ from veriproxy.openflow.desk import Desk, Job, Steps, T, job
 # In seconds:
 _WAIT = 0.002  # for a job, before the loop goes on without it. Most end sooner, and waiting is cheaper.
 _SLICE = 0.005  # of such waits, before the loop looks at its sockets
-_SWITCH_INTERVAL = (
-    0.0002  # that the loop may wait for the interpreter, while the thread has it
-)
+_SWITCH_INTERVAL = 0.0002  # that the loop may wait for the interpreter, while the thread has it
 
 _Outcome = tuple[object, Exception | None]
 
