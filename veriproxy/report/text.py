@@ -37,7 +37,8 @@ def format_finding(
     heading = f"{label}  {finding.invariant}"
     if finding.change is not None:
         heading += f"  on {finding.change.switch}: {finding.change}"
-    plain_loop = finding.back_at is not None and finding.certain and not finding.entries  # the path says it
+    by_rules = any(hop.rules for hop in finding.path)  # the path then says why; that of a storm has none
+    plain_loop = finding.back_at is not None and finding.certain and not finding.entries and by_rules
     caveat = " (uncertain)" if blocked and not finding.certain else ""
     on_rules = not finding.entries and [hop.in_port for hop in finding.path] == [ReservedPort.ANY]
     # Only a plugin's traceback, which has no path, may have several lines.

@@ -1,0 +1,1 @@
+"""What the frames in PacketIn and PacketOut messages show: the links between switches, and storms. No I/O."""
