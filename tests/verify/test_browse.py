@@ -27,7 +27,7 @@ def verifier():
     chance = random.Random(7)
     settings = ["", "cookie=0x7,", "table=3,idle_timeout=5,", "send_flow_rem,", "importance=2,"]
     actions = ["drop", "output:1", "dec_ttl,output:2", "note:01.02,clone(output:3)"]
-    lines = []
+    lines = ["s1 group add group_id=1,type=all,bucket=output:3"]
     for number in range(600):
         match = chance.choice(
             [

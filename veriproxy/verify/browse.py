@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from veriproxy import _native
 from veriproxy.model.actions import format_actions
@@ -107,7 +107,8 @@ class RuleCopy:
 
         Rules share their matches and their actions, so each of those is spelt only once.
         """
-        actions = {id_: format_actions(unpack_actions(slots)) for id_, slots in _strings(self.actions)}
+        slots = dict(_strings(self.actions))  # groups' buckets are among them
+        actions = cache(lambda id_: format_actions(unpack_actions(slots[id_])))
         details = {id_: _DETAILS.unpack(packed) for id_, packed in _strings(self.details)}
 
         @lru_cache(maxsize=1 << 16)
@@ -127,7 +128,7 @@ class RuleCopy:
             for place, actions_id, details_id, priority in _RULE.iter_unpack(self.leaves[rules_at:at]):
                 switch, table = divmod(place, 256)
                 text = (
-                    f"{start(table, priority, details_id, bool(match))}{match}actions={actions[actions_id]}"
+                    f"{start(table, priority, details_id, bool(match))}{match}actions={actions(actions_id)}"
                 )
                 found[switch].append((table, -priority, text))
         return {name: [line[2] for line in sorted(found[id_])] for id_, name in enumerate(self.switches)}
