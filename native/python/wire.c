@@ -56,6 +56,8 @@ static PyObject *decoder_take(PyObject *self, PyObject *Py_UNUSED(unused))
     enum { KEPT_WORDS = 1 << 9 }; /* so that many connections, each with one burst, hold little */
     struct vp_relay *relay = &((Decoder *)self)->relay;
     PyObject *records = PyBytes_FromStringAndSize((const char *)relay->log.at, (Py_ssize_t)relay->log.count * 8);
+    if (!records)
+        return NULL;
     relay->log.count = 0;
     if (relay->log.capacity > KEPT_WORDS) {
         free(relay->log.at);

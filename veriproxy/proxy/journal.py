@@ -12,6 +12,7 @@ from typing import Protocol, runtime_checkable
 
 from veriproxy.report.escape import printable
 from veriproxy.report.repeats import Repeats, Tally
+from veriproxy.verify.fault import Fault
 from veriproxy.verify.verdict import Verdict
 
 PERIOD = 60.0  # seconds
@@ -34,6 +35,7 @@ class EventSink(Protocol):
 
     def warning(self, kind: str, text: str) -> None: ...
     def repeated(self, tallies: Sequence[Tally]) -> None: ...
+    def fault(self, fault: Fault, *, resolved: bool = False) -> None: ...
 
 
 class Journal:
@@ -66,6 +68,16 @@ class Journal:
             self._sink.verdict(verdict)
         except Exception as error:
             self.failure("reporting a verdict", error)
+
+    def fault(self, fault: Fault, *, resolved: bool = False) -> None:
+        """Like a verdict, only for the thread that uses the Verifier."""
+        try:
+            if self._events:
+                self._events.fault(fault, resolved=resolved)
+            else:
+                self.announce(f"{'resolved' if resolved else 'fault'}: {fault.message}")
+        except Exception as error:
+            self.failure("reporting a fault", error)
 
     def tallies(self, verdict: Verdict) -> tuple[Tally, ...]:
         """For each violation of the latest verdict: the id that it was reported under, and the count."""

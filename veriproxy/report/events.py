@@ -12,15 +12,24 @@ from typing import TextIO
 from veriproxy.errors import InputError
 from veriproxy.model.change import Command, FlowMod, GroupMod
 from veriproxy.report.escape import printable
+from veriproxy.report.faults import fault_json, format_fault, format_repaired
 from veriproxy.report.json import finding_json
 from veriproxy.report.outlet import QUEUE_BYTES, Outlet
 from veriproxy.report.repeats import Tally
 from veriproxy.report.text import format_finding, format_resolved
+from veriproxy.verify.fault import Fault
 from veriproxy.verify.policy import Response
 from veriproxy.verify.verdict import Finding, Verdict
 
 _SHOWN = 5  # of one verdict's violations, and of those that it resolves, on the terminal
-_COLOURS = {"BLOCKED": "1;31", "REPEATED": "31", "ALARM": "1;33", "UNCERTAIN": "1;35", "RESOLVED": "1;32"}
+_COLOURS = {
+    "BLOCKED": "1;31",
+    "REPEATED": "31",
+    "FAULT": "1;31",
+    "ALARM": "1;33",
+    "UNCERTAIN": "1;35",
+    "RESOLVED": "1;32",
+}
 _DELETES = (Command.DELETE, Command.DELETE_STRICT, Command.GROUP_DELETE)
 
 
@@ -101,6 +110,14 @@ class Reporter:
             where = f"  on {one.switch}: {one.change}" if one.change else ""
             self._show_report(printable(f"REPEATED  {one.invariant}{where}  (refused {one.count:,} times)"))
         self._show_rest(len(tallies), "repeated")
+
+    def fault(self, fault: Fault, *, resolved: bool = False) -> None:
+        """Reports a fault, or its end."""
+        if resolved:
+            self._record("resolved", fault.id, {"invariant": "audit", "kind": fault.kind.value})
+        elif self._file is not None:
+            self._record("fault", fault.id, fault_json(fault))
+        self._show_report(format_repaired(fault) if resolved else format_fault(fault))
 
     def warning(self, kind: str, text: str) -> None:
         """A line on the terminal that is an event too."""

@@ -1,5 +1,6 @@
 """Findings and outcomes as JSON values. Nothing is ever left out here, however long."""
 
+from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import ReservedPort, port_name
 from veriproxy.verify.verdict import Finding, Outcome, TracedHop
 
@@ -10,14 +11,18 @@ def finding_json(finding: Finding) -> dict[str, object]:
         "invariant": finding.invariant,
         "message": finding.message,
         "certain": finding.certain,
-        "packets": [
-            {"match": str(term.match), "except": [str(exception) for exception in term.exceptions]}
-            for term in finding.packets.terms()
-        ],
+        "packets": packets_json(finding.packets),
         "example": str(finding.example),
         "path": [_hop_json(hop) for hop in finding.path],
         "entries": [str(port) for port in finding.entries],
     }
+
+
+def packets_json(packets: PacketSet) -> list[dict[str, object]]:
+    return [
+        {"match": str(term.match), "except": [str(exception) for exception in term.exceptions]}
+        for term in packets.terms()
+    ]
 
 
 def outcome_json(outcome: Outcome) -> dict[str, object]:

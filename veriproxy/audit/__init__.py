@@ -1,0 +1,1 @@
+"""Compares what the switches really do with the model."""

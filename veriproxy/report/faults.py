@@ -1,0 +1,48 @@
+"""Faults as text and as JSON values."""
+
+from collections.abc import Iterator, Sequence
+
+from veriproxy.model.topology import ReservedPort
+from veriproxy.report import json, text
+from veriproxy.verify.fault import Fault
+from veriproxy.verify.verdict import TracedHop
+
+
+def fault_json(fault: Fault) -> dict[str, object]:
+    """`expected` and `observed` have the shape of a violation's `path`."""
+    return {
+        "kind": fault.kind.value,
+        "source": fault.source,
+        "switches": list(fault.switches),
+        "message": fault.message,
+        "packets": None if fault.packets is None else json.packets_json(fault.packets),
+        "example": str(fault.example),
+        "expected": [json._hop_json(hop) for hop in fault.expected],
+        "observed": [json._hop_json(hop) for hop in fault.observed],
+    }
+
+
+def format_fault(fault: Fault) -> str:
+    """With no final newline."""
+    return text._lines(
+        f"FAULT  {fault.kind}  at {' or '.join(fault.switches)}  (from {fault.source})",
+        *text._field("why", [fault.message]),
+        *text._field("packets", text._packets(fault.packets) if fault.packets else []),
+        *text._field("example", [str(fault.example) or text._ALL_ZERO]),
+        *_side("expected", fault.expected),
+        *_side("observed", fault.observed),
+    )
+
+
+def format_repaired(fault: Fault) -> str:
+    return text._lines(f"RESOLVED  {fault.kind}  at {' or '.join(fault.switches)}  (was: {fault.message})")
+
+
+def _side(name: str, hops: Sequence[TracedHop]) -> Iterator[str]:
+    if not hops:
+        yield f"  {name} nothing"
+    elif [hop.in_port for hop in hops] == [ReservedPort.ANY]:
+        yield from text._field(name, text._rules(hops[0], None) if hops[0].rules else ["no such rule"])
+    else:
+        yield f"  {name}"
+        yield from (f"  {line}" for line in text._hops(hops, None, None, text.port_number))
