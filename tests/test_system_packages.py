@@ -16,7 +16,18 @@ class Machine:
         (root / "etc/default").mkdir(parents=True)
         for program in ("env", "tee", "cp"):
             (root / program).symlink_to(shutil.which(program))
-        for program in ("gcc", "python3", "ovs-vswitchd", "ip", "ping", "ethtool", "git", "dot", "bgpdump"):
+        for program in (
+            "gcc",
+            "python3",
+            "ovs-vswitchd",
+            "ip",
+            "ping",
+            "ethtool",
+            "git",
+            "dot",
+            "bgpdump",
+            "chromium",
+        ):
             self.add(program, "true")
         self.add("id", "echo 0")
 

@@ -272,12 +272,16 @@ class RunningProxy:
         return self.process.wait_for(condition, what)
 
 
-def start_proxy(workspace: Workspace, controller_port: int, config: str = "", *, port: int = 0):
+def start_proxy(
+    workspace: Workspace, controller_port: int, config: str = "", *, port: int = 0, http: str = "off"
+):
     """Runs the proxy with `config` as its veriproxy.yaml, and waits until it listens."""
     path, events = workspace.path / "proxy.yaml", workspace.path / "proxy.jsonl"
     path.write_text(config or "{}")
     addresses = ("--listen", f"tcp:127.0.0.1:{port}", "--controller", f"tcp:127.0.0.1:{controller_port}")
-    process = workspace.start("proxy", *VERIPROXY, "run", "-c", path, "--events", events, *addresses)
+    process = workspace.start(
+        "proxy", *VERIPROXY, "run", "-c", path, "--events", events, *addresses, "--http", http
+    )
     found = process.wait_for(lambda: _LISTENING.search(process.output()), "the proxy to listen")
     return RunningProxy(process, int(found[1]), events)
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
+import select
 import signal
 import sys
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -17,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @click.command("demo")
-@click.option("--keep", is_flag=True, help="Leave the network running afterwards, until Ctrl-C.")
+@click.option("--keep", is_flag=True, help="Leave the network and its status page running, until Ctrl-C.")
 def command(keep: bool) -> None:
     """Watch a loop being blocked on real switches.
 
@@ -33,9 +36,10 @@ def command(keep: bool) -> None:
     click.echo("Starting three Open vSwitch bridges, a controller, and veriproxy between them.")
     try:
         with start_ring() as ring:
-            Story(ring, click.echo).tell()
+            story = Story(ring, click.echo)
+            story.tell()
             if keep:
-                _keep(ring)
+                _keep(ring, story.encores())
     except MissingProgram as error:
         click.echo(error, err=True)
         sys.exit(ExitStatus.BAD_INPUT)
@@ -43,17 +47,33 @@ def command(keep: bool) -> None:
         click.echo(f"The demo failed: {error}", err=True)
         sys.exit(ExitStatus.VIOLATION)
     click.echo("\nThe network is gone. To guard your own, see `veriproxy run --help`.")
+    if not keep:
+        click.echo("`veriproxy demo --keep` leaves it up, with the proxy's status page.")
 
 
-def _keep(ring: Ring) -> None:
+def _keep(ring: Ring, encores: Iterator[None]) -> None:
     with suppress(KeyboardInterrupt):
         click.echo(
             "\nThe network stays up until Ctrl-C. In another terminal, try:\n"
             f"  export OVS_RUNDIR={ring.folder}\n"
             "  ovs-ofctl dump-flows s3\n"
             "  ovs-appctl ofproto/trace s1 in_port=1,ip,nw_dst=10.0.3.200\n"
-            "  cat $OVS_RUNDIR/veriproxy.yaml $OVS_RUNDIR/events.jsonl"
+            "  cat $OVS_RUNDIR/veriproxy.yaml $OVS_RUNDIR/events.jsonl\n\n"
+            f"The status page is at {ring.page_url}\n"
+            "Watch it, and press Enter here for the controller's next mistake."
         )
         while True:
             ring.ovs.workspace.check()
-            time.sleep(0.5)
+            for _ in range(_enters(0.5)):
+                next(encores)
+
+
+def _enters(seconds: float) -> int:
+    """How many lines are typed. Input that has ended, or a terminal that another job has, is not read."""
+    with suppress(OSError, ValueError):
+        if not select.select([0], [], [], seconds)[0]:
+            return 0
+        if (not os.isatty(0) or os.tcgetpgrp(0) == os.getpgrp()) and (typed := os.read(0, 100)):
+            return typed.count(b"\n")
+    time.sleep(seconds)
+    return 0

@@ -26,30 +26,40 @@ if TYPE_CHECKING:
     "--listen", metavar="tcp:IP:PORT", help="Where switches connect.  [default: tcp:127.0.0.1:6633]"
 )
 @click.option("--controller", metavar="tcp:IP:PORT", help="The controller.  [default: tcp:127.0.0.1:6653]")
+@click.option("--http", metavar="IP:PORT|off", help="Where the status page is.  [default: 127.0.0.1:9653]")
 @click.option(
     "--events",
     type=click.Path(path_type=Path),
     metavar="FILE",
     help="Append each event to this file, as a line of JSON.",
 )
-def command(path: Path | None, listen: str | None, controller: str | None, events: Path | None) -> None:
+def command(
+    path: Path | None, listen: str | None, controller: str | None, http: str | None, events: Path | None
+) -> None:
     """Verify changes on their way from a controller to its switches.
 
     Point the switches at the listening address. It runs until SIGINT or SIGTERM.
     """
     from veriproxy.formats.config import load_config, with_known_controllers
+    from veriproxy.formats.http import parse_http
     from veriproxy.proxy.server import run
     from veriproxy.report.events import Reporter
     from veriproxy.verify.verifier import Verifier
+    from veriproxy.web.site import Site
 
     config = _with_addresses(load_config(path), listen=listen, controller=controller)
     config = with_known_controllers(config)
+    if http is not None:
+        try:
+            config = replace(config, http=parse_http(http))
+        except InputError as error:
+            raise error.at("--http") from None
     if any(channel.listen.tls or channel.controller.tls for channel in config.channels):
         raise InputError("this version has no TLS, so an address starts with tcp:")
     verifier = Verifier(config.topology, config.policies, plugins=config.plugins)
     reporter = Reporter(events or config.events, sys.stdout)
     try:
-        run(config, verifier, reporter)
+        run(config, verifier, reporter, [Site])
     finally:
         reporter.close()
 

@@ -1,6 +1,7 @@
 """The demo's network: a ring of three switches, which reach their controller through `veriproxy run`."""
 
 import json
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -22,10 +23,15 @@ _CONFIG = """\
 channels:
   - listen: tcp:127.0.0.1:{proxy_port}
     controller: tcp:127.0.0.1:{controller_port}
+http: 127.0.0.1:0
 events: events.jsonl
 switches: {{s1: 1, s2: 2, s3: 3}}
 links:
 {links}
+hosts:
+  h1: {{at: "s1:1", ip: 10.0.1.1}}
+  h2: {{at: "s2:1", ip: 10.0.2.1}}
+  h3: {{at: "s3:1", ip: 10.0.3.1}}
 invariants:
   - {{check: loop, action: block}}
   - {{check: blackhole, action: alarm}}
@@ -45,6 +51,11 @@ class Ring:
     @property
     def folder(self) -> Path:
         return self.ovs.workspace.path
+
+    @property
+    def page_url(self) -> str:
+        """Where the status page is."""
+        return self.proxy.wait_for(lambda: re.search(r"http://\S+/", self.proxy.output()), "the page")[0]
 
     def events(self) -> list[dict[str, Any]]:
         """The whole lines of the proxy's events file."""

@@ -1,7 +1,8 @@
 """What `veriproxy demo` does and says. Each line with "ok" is checked on the running network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from ipaddress import IPv4Address
+from itertools import count
 from textwrap import indent
 from typing import Any
 
@@ -38,6 +39,24 @@ class Story:
         self._safe_routes()
         self._loop()
         self._black_hole()
+
+    def encores(self) -> Iterator[None]:
+        """Each step has the controller do one more thing to watch on the status page, without end."""
+        for number in count():
+            switch, subnet = list(SWITCHES.items())[number % len(SWITCHES)]
+            mistake = Route(f"10.0.{subnet}.64/26", ONWARD_PORT, priority=20)
+            errors = self._ring.controller.add(subnet, mistake)
+            self._claim(errors == [_FLOW_MOD_FAILED_EPERM], f"A loop is blocked: {switch} add {mistake}")
+            yield
+            route = _route((subnet % len(SWITCHES)) + 1, ONWARD_PORT)
+            self._send("delete", switch, route)
+            self._say(
+                f"   The controller deletes {switch}'s route to {route.subnet}, which makes a black hole."
+            )
+            yield
+            self._send("add", switch, route)
+            self._say("   The controller puts the route back.")
+            yield
 
     def _safe_routes(self) -> None:
         self._say("1. Safe rules pass. The controller routes each subnet round the ring to its host.")

@@ -8,10 +8,10 @@ import re
 import resource
 import signal
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import uvloop
 
@@ -35,12 +35,25 @@ CONNECT_TIMEOUT = 5.0  # seconds
 _LAST_WORDS = 1.0  # seconds for sockets to drain as the proxy ends
 
 
-def run(config: Config, verifier: Verifier, sink: Sink) -> None:
+class Service(Protocol):
+    """Runs beside the channels, as the HTTP server does.
+
+    It is made before the model first changes, and may raise InputError then. `stop` may come without `start`.
+    """
+
+    def start(self) -> None: ...
+    async def stop(self) -> None: ...
+
+
+Services = Sequence[Callable[["Proxy"], Service]]
+
+
+def run(config: Config, verifier: Verifier, sink: Sink, services: Services = ()) -> None:
     """Serves until SIGINT or SIGTERM. Raises InputError if it can't listen."""
     with suppress(OSError, ValueError):  # a switch takes two descriptors
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    uvloop.run(_serve(Proxy(config, verifier, sink)))
+    uvloop.run(_serve(Proxy(config, verifier, sink, services)))
 
 
 async def _serve(proxy: "Proxy") -> None:
@@ -58,8 +71,10 @@ async def _serve(proxy: "Proxy") -> None:
 class Proxy:
     """All the channels of one configuration, on the running event loop."""
 
-    def __init__(self, config: Config, verifier: Verifier, sink: Sink) -> None:
+    def __init__(self, config: Config, verifier: Verifier, sink: Sink, services: Services = ()) -> None:
         self._config = config
+        self._makers = services
+        self._services: list[Service] = []
         self._journal = Journal(sink)
         self._worker = Worker(self._journal.failure)
         self.ask = self._worker.ask
@@ -79,6 +94,15 @@ class Proxy:
         self._unreachable: set[Address] = set()
         self._idle = asyncio.Event()
 
+    @property
+    def config(self) -> Config:
+        """The one that is in force."""
+        return self._config
+
+    @property
+    def journal(self) -> Journal:
+        return self._journal
+
     async def start(self) -> None:
         """Says that it listens only once every channel does."""
         messages.load_parsers()
@@ -88,9 +112,13 @@ class Proxy:
         for server in self._servers:
             for channel in self._config.channels:
                 await _refuse_own_address(channel.controller, server)
+        for make in self._makers:
+            self._services.append(make(self))
         for text in gaps(self._config.topology):
             self._journal.note(text)
         self.network.start()
+        for service in self._services:
+            service.start()
         for channel, server in zip(self._config.channels, self._servers, strict=True):
             await server.start_serving()
             address = Address(channel.listen.host, server.sockets[0].getsockname()[1])
@@ -108,6 +136,8 @@ class Proxy:
         if self._connections:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._idle.wait(), _LAST_WORDS)
+        for service in self._services:
+            await service.stop()
         self._worker.stop()
 
     def on_loop_error(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

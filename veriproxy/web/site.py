@@ -1,0 +1,88 @@
+"""Takes the HTTP address as the proxy starts, and brings the server up behind it without delaying that."""
+
+from __future__ import annotations
+
+import asyncio
+import errno
+import importlib
+import os
+import socket
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from veriproxy.errors import InputError
+from veriproxy.formats.http import TOKEN_VARIABLE, HttpAddress, read_token
+from veriproxy.proxy.server import Proxy
+from veriproxy.web.guard import Guard, is_loopback
+from veriproxy.web.history import History
+
+if TYPE_CHECKING:
+    from veriproxy.web.server import Server
+
+
+class Site:
+    """Importing aiohttp takes as long as the rest of the start. Clients wait in the socket's queue for it."""
+
+    def __init__(self, proxy: Proxy) -> None:
+        """Raises InputError if the address can't or mustn't be used."""
+        self._proxy = proxy
+        self._listener: socket.socket | None = None
+        self._server: Server | None = None
+        self._starting: asyncio.Task[None] | None = None
+        self._notice = ""
+        if proxy.config.http is not None:
+            self._listen(proxy.config.http, read_token(proxy.config.http_token_file))
+        self._history = History(proxy.network, proxy.journal.tallies)
+        if self._listener:
+            proxy.network.observers.append(self._history)
+
+    def start(self) -> None:
+        if self._notice:
+            self._proxy.journal.note(self._notice)
+        if self._listener:
+            self._starting = asyncio.create_task(self._serve(self._listener))
+
+    async def stop(self) -> None:
+        if self._starting:
+            await self._starting
+        if self._server:
+            await self._server.stop()
+        elif self._listener:
+            self._listener.close()
+
+    def _listen(self, address: HttpAddress, token: str | None) -> None:
+        try:
+            family, *_, place = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
+            self._guard = Guard(address.host, is_loopback(str(place[0])), token)
+            if not self._guard.loopback and token is None:
+                raise InputError(
+                    f"HTTP on {address} would be open to other machines, so it needs a token: "
+                    f"set http_token_file or ${TOKEN_VARIABLE}"
+                )
+            self._listener = socket.create_server(place, family=family)
+        except OSError as error:
+            cause = error.strerror if isinstance(error, socket.gaierror) else os.strerror(error.errno or 0)
+            hint = "; is another proxy running?" if error.errno == errno.EADDRINUSE else ""
+            if address.named:
+                raise InputError(f"can't serve HTTP on {address}: {cause}{hint}") from None
+            self._notice = (
+                f"no status page or metrics: can't use {address} ({cause}); choose another with --http"
+            )
+        else:
+            bound = replace(address, port=self._listener.getsockname()[1])
+            self._notice = f"status page at http://{bound}/" + (", with a token" if token else "")
+
+    async def _serve(self, listener: socket.socket) -> None:
+        try:
+            await asyncio.to_thread(importlib.import_module, "veriproxy.web.routes")
+            from veriproxy.web.api import Api
+            from veriproxy.web.routes import routes
+            from veriproxy.web.server import Server
+
+            api = Api(self._proxy.network, self._history, lambda: self._proxy.config)
+            server = Server(routes(api), self._guard, self._proxy.journal.failure)
+            await server.start(listener)
+            self._server = server
+        except Exception as error:
+            listener.close()
+            self._proxy.journal.failure("starting the HTTP server", error)
