@@ -12,7 +12,7 @@ from veriproxy._native import Set
 from veriproxy.model.change import Change
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
-from veriproxy.model.valid import NOTHING
+from veriproxy.model.valid import EVERYTHING, NOTHING
 from veriproxy.verify.check import Check
 from veriproxy.verify.culprit import Suspects
 from veriproxy.verify.policy import Response
@@ -35,7 +35,10 @@ class Case:
 
 @dataclass(slots=True)
 class Result:
-    """One policy's answer. Nothing is kept until `commit`, which returns the findings that are resolved."""
+    """One policy's answer. Nothing is kept until `commit`, which returns the findings that are resolved.
+
+    `commit` makes no set, so a lack of memory can't leave some ledgers ahead of the model.
+    """
 
     commit: Callable[[], list[Finding]]
     findings: list[Finding] = field(default_factory=list)
@@ -59,20 +62,17 @@ class Ledger(ABC):
     def watch(self) -> None:
         """Tells the engine what wakes it."""
         self._watch = self.check.watch()
-        self._publish()
+        self._publish(self._headers() | self.stale)
 
     def examine(self, case: Case) -> Result | None:
         """None if there is nothing to report or to keep. A check that fails leaves the change undecided."""
         try:
             result = self._examine(case)
+            if result is None and self.stale:
+                return Result(self._keeping(case, self._headers(), list))
+            return result
         except (Exception, SystemExit) as error:
             return self._failed(case, error)
-        if not self.stale:
-            return result
-        commit = result.commit if result else list
-        return Result(
-            lambda: self._recover(case) + commit() + self._publish(), result.findings if result else []
-        )
 
     def findings(self, baseline: Ledger | None = None) -> Iterator[Finding]:
         """What stands now. With a baseline, only what that lacks."""
@@ -107,9 +107,25 @@ class Ledger(ABC):
         """The packets of the standing violations."""
         return NOTHING
 
-    def _publish(self) -> list[Finding]:
-        self.check.network.engine.set_standing(self._watch, self._headers() | self.stale)
-        return []
+    def _publish(self, watched: Set) -> None:
+        self.check.network.engine.set_standing(self._watch, watched)
+
+    def _keeping(
+        self, case: Case, headers: Set, write: Callable[[], list[Finding]]
+    ) -> Callable[[], list[Finding]]:
+        """The commit for a region that has been decided. `headers` are what stands after `write`."""
+        stale = self.stale - case.region if self.stale else NOTHING
+        watched = headers | stale if stale else headers
+
+        def commit() -> list[Finding]:
+            self.stale = stale
+            self._publish(watched)
+            if stale or self._failure is None:
+                return write()
+            resolved, self._failure = self._failure, None
+            return [resolved, *write()]
+
+        return commit
 
     def _finding(
         self, case: Case, message: str, certain: bool, stops: bool, change: Change | None
@@ -128,16 +144,15 @@ class Ledger(ABC):
             change=change,
         )
 
-    def _recover(self, case: Case) -> list[Finding]:
-        self.stale -= case.region
-        if self.stale or self._failure is None:
-            return []
-        resolved, self._failure = self._failure, None
-        return [resolved]
-
     def _failed(self, case: Case, error: BaseException) -> Result:
         self.errors += 1
-        headers = case.region & self.check.scope
+        try:
+            headers = case.region & self.check.scope
+            example = self.check.example(headers) if headers else Match()
+            stale = self.stale | headers
+            watched = self._headers() | stale
+        except MemoryError:  # these need no new set
+            headers, example, stale, watched = self.check.scope, Match(), self.check.scope, EVERYTHING
         finding = Finding(
             next(case.ids),
             self.check.name,
@@ -145,7 +160,7 @@ class Ledger(ABC):
             f"undecided: {_describe(error)}",
             False,
             PacketSet._of_valid(headers),
-            self.check.example(headers) if headers else Match(),
+            example,
             (),
             change=case.suspects.only,
         )
@@ -153,8 +168,8 @@ class Ledger(ABC):
         repeats = passes and self._failure and self._failure.message == finding.message
 
         def commit() -> list[Finding]:
-            self.stale |= headers
-            self._publish()
+            self.stale = stale
+            self._publish(watched)
             if repeats or not headers:
                 return []
             replaced, self._failure = self._failure, finding

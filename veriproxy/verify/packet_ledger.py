@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 from veriproxy._native import Set
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port
-from veriproxy.model.valid import EVERYTHING, NOTHING
+from veriproxy.model.valid import EVERYTHING, NOTHING, can_be_seen
 from veriproxy.verify.check import Check
 from veriproxy.verify.culprit import Suspects
 from veriproxy.verify.inspection import Inspection, Selector, Sighting, Witness
@@ -73,10 +72,15 @@ class PacketLedger(Ledger):
 
     def _examine(self, case: Case) -> Result | None:
         check, network = self.check, self.check.network
-        select: Selector = self._new_part
         lags = (self.stale and self.stale & case.region) or (check.settles and network.engine.pending)
-        if lags and case.open and not check.filter.transient:
-            select = self._against_before(case.region)
+        compares = lags and case.open and not check.filter.transient
+        added = self._against_before(case.region) if compares else self._new_part
+
+        def added_or_missed(key: Key, headers: Set, certain: bool) -> Set:
+            """What came about while the check was failing is news too, though not this change's doing."""
+            return added(key, headers, certain) | (self._new_part(key, headers, certain) & self.stale)
+
+        select = added_or_missed if compares and self.stale else added
         survey = Survey(network, check.view, case.suspects.read, network if case.open else None)
         inspection = Inspection(check, survey, case.region, select, case.suspects)
         if not (self._standing or inspection.sightings or any(inspection.found)):
@@ -84,10 +88,15 @@ class PacketLedger(Ledger):
         reports = []
         for sighting in inspection.sightings.values():
             stops = self._stops(sighting) and not case.force
+            if stops and select is not added:
+                stops = any(can_be_seen(added(*pair, sighting.certain)) for pair in sighting.pairs.items())
             # An uncertainty is reported once for its cause, however many packets come to share it.
             if stops or sighting.certain or not self._sharing(sighting):
                 reports.append((sighting, self._report(case, sighting, stops)))
-        return Result(partial(self._record, inspection, reports), [finding for _, finding in reports])
+        result = Result(list, [finding for _, finding in reports])
+        if network.observing or not result.reasons:  # otherwise it is never committed
+            result.commit = self._recording(case, inspection, reports)
+        return result
 
     def _new_part(self, key: Key, headers: Set, certain: bool) -> Set:
         return headers - self.pairs[certain].at(key)
@@ -121,7 +130,10 @@ class PacketLedger(Ledger):
         alike = (one for one in self._standing if one.finding.message == sighting.message)
         return next((one for one in alike if not one.finding.certain), None)
 
-    def _record(self, inspection: Inspection, reports: list[tuple[Sighting, Finding]]) -> list[Finding]:
+    def _recording(
+        self, case: Case, inspection: Inspection, reports: list[tuple[Sighting, Finding]]
+    ) -> Callable[[], list[Finding]]:
+        """Works out the ledger's next state, and returns what puts it in place."""
         region, found = inspection.region, inspection.found
         if self.check.filter.transient:  # only what is undecided stands
             reports = [
@@ -135,28 +147,33 @@ class PacketLedger(Ledger):
             for one in inspection.sightings.values():
                 if not one.certain and one.message.startswith("undecided"):
                     found[False].merge(one.pairs)
-        for sighting in inspection.sightings.values():
-            if not sighting.certain and (standing := self._sharing(sighting)):
-                standing.pairs.merge(sighting.pairs)
-                standing.headers |= sighting.pairs.headers()
-                standing.version = -1
-        for standing in self._standing:
-            if standing.headers & region:
-                standing.pairs = standing.pairs.confirmed(region, found[standing.finding.certain])
-                standing.headers, standing.version = standing.pairs.headers(), -1
-        resolved = [standing.finding for standing in self._standing if not standing.pairs]
-        self._standing = [standing for standing in self._standing if standing.pairs]
+        updated = [self._updated(standing, inspection, found) for standing in self._standing]
         version = self.check.network.engine.version
-        self._standing += [
+        updated += [
             _Standing(finding, one.witness.key, one.pairs, one.pairs.headers(), version)
             for one, finding in reports
         ]
-        self.pairs = (
+        pairs = (
             self.pairs[False].replaced(region, found[False]),
             self.pairs[True].replaced(region, found[True]),
         )
-        self._publish()
-        return resolved
+
+        def write() -> list[Finding]:
+            self.pairs, self._standing = pairs, [standing for standing in updated if standing.pairs]
+            return [standing.finding for standing in updated if not standing.pairs]
+
+        return self._keeping(case, pairs[False].headers() | pairs[True].headers(), write)
+
+    def _updated(self, standing: _Standing, inspection: Inspection, found: tuple[Pairs, Pairs]) -> _Standing:
+        pairs, certain = standing.pairs, standing.finding.certain
+        sighting = None if certain else inspection.sightings.get((standing.finding.message, False))
+        if sighting and self._sharing(sighting) is standing:
+            pairs = Pairs(pairs)
+            pairs.merge(sighting.pairs)
+        elif not standing.headers & inspection.region:
+            return standing
+        pairs = pairs.confirmed(inspection.region, found[certain])
+        return _Standing(standing.finding, standing.key, pairs, pairs.headers(), -1)
 
     def _headers(self) -> Set:
         return self.pairs[False].headers() | self.pairs[True].headers()

@@ -9,6 +9,7 @@ from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Rule
 from veriproxy.model.topology import ReservedPort
+from veriproxy.model.valid import NOTHING
 from veriproxy.verify.check import Check
 from veriproxy.verify.ledger import Case, Ledger, Result, renamed
 from veriproxy.verify.plugin import RuleViolation
@@ -59,27 +60,48 @@ class RuleLedger(Ledger):
         )
         # A violation that has lost a rule stands only if its other rules yield it again.
         others = {_slot(one[0], rule): rule for one in doubted for rule in self._standing[one].path[0].rules}
+        missed: dict[_Slot, Rule] = {}
+        if case.open and self.stale and (unknown := self.stale & case.region):
+            # Edits went by while the check was failing, so the rules there are all looked at again.
+            now = {slot: rule for slot, (_, rule) in self._all_rules().items() if rule}
+            doubted |= {
+                one
+                for slot in self._naming
+                if PacketSet(slot[3])._set & unknown
+                for one in self._naming[slot]
+            }
+            named = {slot for one in doubted for slot in _slots(self._standing[one])}
+            others = {}
+            missed = {
+                slot: rule
+                for slot, rule in now.items()
+                if slot in named or PacketSet(rule.match)._set & unknown
+            }
         senders = dict.fromkeys(edits, case.controller) if case.open else dict(self._senders)
         calls = [(slot[0], old, new, senders.get(slot)) for slot, (old, new) in edits.items() if old or new]
+        own_calls = len(calls)
         calls += [
             (slot[0], None, rule, self._senders.get(slot))
-            for slot, rule in others.items()
+            for slot, rule in (others | missed).items()
             if case.open and slot not in edits
         ]
         found: dict[_Identity, Finding] = {}
         self._calling = True
         try:
-            for switch, old, new, controller in calls:
+            for index, (switch, old, new, controller) in enumerate(calls):
+                judged = replace(case, force=True) if missed and index >= own_calls else case
                 for violation in self._call(switch, old, new, controller):
                     if (switch, violation.message) not in found:
-                        found[switch, violation.message] = self._report(case, switch, violation)
+                        found[switch, violation.message] = self._report(judged, switch, violation)
         finally:
             self._calling = False
         if not found and not doubted:
             return None
         gone = {slot for slot, (_, new) in edits.items() if new is None}
         news = [finding for identity, finding in found.items() if identity not in self._standing]
-        return Result(partial(self._record, found, doubted, gone, senders), news)
+        return Result(
+            self._keeping(case, NOTHING, partial(self._record, found, doubted, gone, senders)), news
+        )
 
     def _edits(self) -> dict[_Slot, tuple[Rule | None, Rule | None]]:
         """The rule in each slot that the open transaction touches, before it and after."""
