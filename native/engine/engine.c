@@ -44,9 +44,12 @@ bool vp_engine_try_all(struct vp_engine *engine, const struct vp_change *first, 
 
 void vp_engine_unsettle(struct vp_engine *engine, const struct vp_change *change)
 {
-    for (uint32_t i = 0; i < engine->network.journal.count && !engine->all_unsettled; i++)
-        engine->all_unsettled = engine->network.journal.at[i].kind != VP_EDIT_RULE ||
-                                vp_edit_is_wide(&engine->network, &engine->network.journal.at[i]);
+    const struct vp_network *network = &engine->network;
+    uint32_t edits = engine->logged_version == network->version ? 0 : network->journal.count;
+    engine->logged_version = network->version;
+    for (uint32_t i = 0; i < edits && !engine->all_unsettled; i++)
+        engine->all_unsettled =
+            network->journal.at[i].kind != VP_EDIT_RULE || vp_edit_is_wide(network, &network->journal.at[i]);
     size_t words = vp_change_size(change) / sizeof(uint64_t);
     if (engine->unsettled.count + words > MAX_UNSETTLED_WORDS) {
         engine->unsettled.count = engine->unsettled_count = 0;

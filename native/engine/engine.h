@@ -15,8 +15,9 @@ struct vp_engine {
     struct vp_watches watches;
     VP_VECTOR(uint64_t) unsettled; /* the latest records that await settling */
     uint32_t unsettled_count;
-    bool all_unsettled; /* the log doesn't tell which packets they affect */
-    bool open;          /* Python has a transaction under way */
+    uint64_t logged_version; /* of the network at the latest record, so that a bundle's journal is read once */
+    bool all_unsettled;      /* the log doesn't tell which packets they affect */
+    bool open;               /* Python has a transaction under way */
 };
 
 void vp_engine_init(struct vp_engine *engine, struct vp_sets *sets, unsigned vlan_limit);

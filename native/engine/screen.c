@@ -61,7 +61,7 @@ static inline bool find_candidates(struct vp_screen *screen, const struct vp_scr
                                    const struct vp_slot *key, uint32_t table, int ceiling)
 {
     const struct vp_trie *trie = &screen->network->trie;
-    if ((screen->budget -= packet->leaves + 4) < 0 || !VP_RESERVE(screen->candidates, packet->leaves))
+    if ((screen->budget -= packet->leaves + 4) < 0 || !VP_RESERVE(screen->candidates, packet->leaves + 1))
         return !give_up(screen);
     struct vp_candidate *first = screen->candidates.at + screen->candidates.count;
     uint32_t count = 0, kept = 0;

@@ -6,33 +6,46 @@
 
 #include "engine/region.h"
 
-static bool index_watch(struct vp_watches *watches, const struct vp_term *terms, size_t count, uint32_t exit)
+/* The leaf for a match, with room for `more` entries. NULL if memory ran out. */
+static struct vp_leaf *leaf_with_room(struct vp_trie *matches, const struct vp_cube *match, size_t more)
 {
-    uint32_t id = vp_trie_place(&watches->matches, terms, count);
+    struct vp_term terms[VP_WORDS];
+    uint32_t id = vp_trie_place(matches, terms, vp_cube_to_terms(match, terms));
     if (!id)
-        return false;
-    struct vp_leaf *leaf = vp_leaf(&watches->matches, id);
+        return NULL;
+    struct vp_leaf *leaf = vp_leaf(matches, id);
+    size_t wanted = leaf->count + more;
+    if (wanted <= leaf->capacity || vp_grow(&leaf->rules, &leaf->capacity, wanted, sizeof *leaf->rules))
+        return leaf;
+    vp_trie_prune(matches, id);
+    return NULL;
+}
+
+static void index_watch(struct vp_leaf *leaf, uint32_t id, uint32_t exit)
+{
     uint32_t at = vp_leaf_seek(leaf, exit + 1);
     memmove(leaf->rules + at + 1, leaf->rules + at, (leaf->count++ - at) * sizeof *leaf->rules);
-    leaf->rules[at] = (struct vp_rule){.table = exit, .actions = watches->all.count - 1};
-    return true;
+    leaf->rules[at] = (struct vp_rule){.table = exit, .actions = id};
 }
 
 bool vp_watches_add(struct vp_watches *watches, struct vp_watch watch, const struct vp_cube *match,
                     const uint32_t *exits, size_t exit_count)
 {
-    uint32_t count = watches->all.count + 1;
-    if (!VP_RESERVE(watches->woken, count) || !VP_RESERVE(watches->standing, count) ||
-        !VP_RESERVE(watches->rechecks, count) || !VP_APPEND(watches->all, watch))
+    uint32_t id = watches->all.count;
+    if (!VP_RESERVE(watches->woken, id + 1) || !VP_RESERVE(watches->standing, id + 1) ||
+        !VP_RESERVE(watches->rechecks, id + 1) || !VP_RESERVE(watches->all, 1))
         return false;
+    struct vp_leaf *leaf = leaf_with_room(&watches->matches, match, exit_count);
+    if (!leaf)
+        return false;
+    watches->all.at[watches->all.count++] = watch;
     watches->suspicions |= watch.suspicion & ~(unsigned)VP_MAY_EXIT;
     watches->on_rules |= watch.on_rules;
-    struct vp_term terms[VP_WORDS];
-    size_t term_count = vp_cube_to_terms(match, terms);
     for (size_t i = 0; i < exit_count; i++)
-        if (!index_watch(watches, terms, term_count, exits[i]))
-            return false;
-    return exit_count || index_watch(watches, terms, term_count, 0);
+        index_watch(leaf, id, exits[i]);
+    if (!exit_count)
+        index_watch(leaf, id, 0);
+    return true;
 }
 
 void vp_watches_set_standing(struct vp_watches *watches, struct vp_sets *sets, uint32_t id, vp_set standing)

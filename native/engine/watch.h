@@ -28,7 +28,7 @@ struct vp_watches {
     bool on_rules;
 };
 
-/* `exits` are values of vp_exit_id. */
+/* `exits` are values of vp_exit_id. False if memory ran out, and the watches are then as they were. */
 bool vp_watches_add(struct vp_watches *watches, struct vp_watch watch, const struct vp_cube *match,
                     const uint32_t *exits, size_t exit_count);
 void vp_watches_set_standing(struct vp_watches *watches, struct vp_sets *sets, uint32_t id, vp_set standing);

@@ -426,4 +426,6 @@ void vp_run_pipeline(struct vp_walk *walk, uint32_t node, vp_set packets, uint32
     }
     for (vp_find_endless_runs(walk); vp_next_endless_run(&run); finish(&run, branches))
         vp_abort(&run, VP_END_LOOP, VP_CAUSE_TOO_DEEP);
+    if (walk->sets->failed)
+        vp_walk_fail(walk);
 }
