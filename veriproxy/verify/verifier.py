@@ -1,7 +1,7 @@
 """The Verifier: applies changes to the model, one transaction at a time, and says what they break."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import count, islice
 from os import PathLike
 from pathlib import Path
@@ -215,7 +215,8 @@ class Verifier:
                 self._engine.begin(batch)
                 self._engine.end(True)
         finally:
-            self._engine.take_unsettled()
+            with suppress(MemoryError):  # the next settling then does some of this again
+                self._engine.take_unsettled()
             verdict = self._commit(
                 _examine(Case(EVERYTHING, Suspects(tuple), self._ids, True), self._ledgers)
             )
