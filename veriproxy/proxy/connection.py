@@ -145,6 +145,9 @@ class Connection:
         self._handle(self._channel.disconnect, side)
         self._forget_if_gone()
 
+    def hang_up(self, reason: str) -> None:
+        self._handle(self._channel.abort, reason)
+
     def stop(self) -> None:
         """Hangs up without a word to the channel, as the proxy ends."""
         self._close()

@@ -45,13 +45,14 @@ Plan = list[tuple[Listener, Route]]
 
 
 class Listeners:
-    """The sockets of all channels. `bind` prepares a new set, which `serve` takes up or `discard` drops."""
+    """The sockets of all channels. `bind` prepares a new set, for `adopt` and `serve`, or for `discard`."""
 
     def __init__(self, journal: Journal, connect: Connect) -> None:
         self.refused = 0  # connections, for the limit
         self._journal = journal
         self._connect = connect
         self._listeners: list[Listener] = []
+        self._unannounced: list[Listener] = []
         self._limit = 0
         self._opening: set[asyncio.Task[None]] = set()
         self._connections: set[Connection] = set()
@@ -82,7 +83,7 @@ class Listeners:
             if listener not in self._listeners:
                 listener.server.close()
 
-    async def serve(self, plan: Plan, limit: int) -> None:
+    def adopt(self, plan: Plan, limit: int) -> None:
         """A connection is kept as long as its channel has the same two addresses."""
         descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
         unlimited = descriptors == resource.RLIM_INFINITY
@@ -93,15 +94,18 @@ class Listeners:
                 self._journal.announce(f"no longer listening on {_address_of(listener)}")
                 listener.server.close()
                 _hang_up(listener, "its channel is no longer configured")
-        news = []
         for listener, route in plan:
             moved = (route.listen, route.controller) != (listener.route.listen, listener.route.controller)
             listener.route = route
             if moved:
                 _hang_up(listener, "its channel has another address now")
             if moved or listener not in earlier:
-                news.append(listener)
-        for listener in news:
+                self._unannounced.append(listener)
+
+    async def serve(self) -> None:
+        """Accepts connections on the sockets that have been adopted."""
+        while self._unannounced:
+            listener = self._unannounced.pop(0)
             await listener.server.start_serving()
             self._journal.announce(
                 f"listening on {_address_of(listener)}, for the controller at {listener.route.controller}"
@@ -237,7 +241,7 @@ def _hang_up(listener: Listener, reason: str) -> None:
     for task in listener.opening:
         task.cancel()
     for connection in list(listener.connections):
-        connection.lost(Side.SWITCH)
+        connection.hang_up(reason)
 
 
 def _address_of(listener: Listener) -> Address:
