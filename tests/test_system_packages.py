@@ -27,6 +27,7 @@ class Machine:
             "dot",
             "bgpdump",
             "chromium",
+            "prometheus",
         ):
             self.add(program, "true")
         self.add("id", "echo 0")
@@ -62,6 +63,22 @@ def test_it_says_what_it_installs_first_and_keeps_the_controller_from_listening(
     assert status == 0
     assert output.index("Installing Debian packages: openvswitch-testcontroller") < output.index("apt-get")
     assert 'LISTEN=""' in (machine.root / "etc/default/openvswitch-testcontroller").read_text()
+
+
+@pytest.mark.parametrize(("before", "after"), [(None, 'ARGS="--version"'), ("ARGS=mine", "ARGS=mine")])
+def test_prometheus_comes_with_no_exporter_and_no_server_unless_it_has_settings(machine, before, after):
+    program, settings = machine.root / "prometheus", machine.root / "etc/default/prometheus"
+    if before:
+        settings.write_text(before)
+    program.unlink()
+    machine.add("ovs-testcontroller", "true")
+    installs = f"cp {settings} {machine.root}/seen; cp {machine.root}/ip {program}"
+    machine.add("apt-get", f'echo "apt-get $*"; [ "$1" = update ] || {{ {installs}; }}')
+    status, output = machine.run("test")
+    assert status == 0
+    assert "--no-install-recommends" in output
+    assert (machine.root / "seen").read_text().splitlines()[-1] == after
+    assert not (machine.root / "etc/default/openvswitch-testcontroller").exists()
 
 
 def test_an_ordinary_user_installs_through_sudo(machine):
