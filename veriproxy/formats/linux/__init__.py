@@ -1,0 +1,1 @@
+"""Reads Linux routers in network namespaces into the files of a snapshot. It changes nothing."""
