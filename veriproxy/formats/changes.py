@@ -10,6 +10,7 @@ from pathlib import Path
 from veriproxy.errors import InputError
 from veriproxy.formats.batch import Batch
 from veriproxy.formats.config import check_name
+from veriproxy.formats.lines import without_comment
 from veriproxy.formats.names import PortNames
 from veriproxy.formats.network import named_ports
 from veriproxy.formats.text import excerpt, read_lines
@@ -17,8 +18,9 @@ from veriproxy.model.change import Change, PortChange, parse_change
 from veriproxy.model.records import pack, renumber
 from veriproxy.model.topology import Link, Port, PortFlag
 
-_CHANGE_LIKE = re.compile(r"(?i)[=]|^\S+\s+(?:add|modify|delete|port\s+\d|group)|^[-+]\s")
+_CHANGE_LIKE = re.compile(r"(?i)[=]|^\S+\s+(?:add|modify|delete|port\s+\d|group)|^[-+]\s|^\.version\s")
 _OTHER_FORMATS = {
+    r"\.version\s": "a recording is read from a file, and its version line comes first",
     r"[-+]\s+(?:fwd|acl)\s": "this is APKeep's format: replay the folder that holds it",
     r"\d+ @\S.*->": "this is a Rocketfuel map, not a trace: it goes after --topology",
     r"<\?xml|<graphml": "this is XML, not a trace: a GraphML map goes after --topology",
@@ -42,7 +44,7 @@ class ChangeTrace:
         ids: dict[str, int] = {}
         titles = []
         for number, line in read_lines(path):
-            text = re.split(r"(?:^|\s)#", line, maxsplit=1)[0].strip()
+            text = without_comment(line)
             if not text:
                 continue
             if not ids and not _CHANGE_LIKE.search(text):

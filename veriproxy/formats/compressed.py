@@ -15,8 +15,12 @@ from veriproxy.errors import InputError
 _CHUNK = 1 << 18
 _GZIP = re.compile(rb"\x1f\x8b\x08")
 _BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")  # "BZh" alone is also a timestamp of April 2005
+CAPTURE = re.compile(  # pcap in either byte order, with either unit of time or modified; and pcapng
+    rb"\xa1\xb2(\xc3\xd4|\x3c\x4d|\xcd\x34)|(\xd4\xc3|\x4d\x3c|\x34\xcd)\xb2\xa1"
+    rb"|\n\r\r\n[\0-\xff]{4}(\x1a\x2b\x3c\x4d|\x4d\x3c\x2b\x1a)"
+)
 _OTHERS = {
-    rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x4d\x3c\xb2\xa1|\xa1\xb2\x3c\x4d|\n\r\r\n": "a packet capture",
+    CAPTURE.pattern: "a packet capture",
     rb"PK\x03\x04": "a zip archive",
     rb"\xfd7zXZ\0": "compressed with xz",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd",

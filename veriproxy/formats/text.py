@@ -2,7 +2,7 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 from veriproxy.errors import InputError
@@ -22,8 +22,12 @@ _PLAIN = str.maketrans(
 )
 
 
-def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line with its number and without its end, read as it is needed."""
+class NotText(InputError):
+    """A line has a zero byte."""
+
+
+def read_lines(path: Path, *, ends: bool = False) -> Generator[tuple[int, str], None, None]:
+    """Each line with its number, read as it is needed. With `ends`, those that have an end keep a "\\n"."""
     try:
         with path.open("rb") as file:
             encoding = _encoding(file.peek(64))
@@ -31,10 +35,13 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
             with io.TextIOWrapper(file, encoding, errors) as text:
                 for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
                     if "\0" in line:
-                        raise InputError("this is not a text file", f"{path}:{number}")
+                        raise NotText("this is not a text file", f"{path}:{number}")
                     if len(line) > MAX_LINE:
                         raise InputError(f"the line is over {MAX_LINE:,} characters", f"{path}:{number}")
-                    yield number, (line if line.isascii() else _plain(line)).rstrip("\n\x1a")
+                    yield (
+                        number,
+                        (line if line.isascii() else _plain(line)).rstrip("\x1a" if ends else "\n\x1a"),
+                    )
     except OSError as error:
         raise InputError(f"can't read it: {error.strerror}", str(path)) from None
     except UnicodeError:

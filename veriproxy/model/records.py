@@ -132,6 +132,15 @@ def switch_part(switch: int) -> bytes:
     return _SWITCH_ID.pack(switch)
 
 
+def switch_of(record: bytes) -> int:
+    return int(_SWITCH_ID.unpack_from(record)[0])
+
+
+def is_about_tables(record: bytes) -> bool:
+    """Whether it is a FlowMod's or a GroupMod's."""
+    return bool(_HEAD.unpack_from(record)[1] < _SET_PORT)
+
+
 def without_switch(record: bytes) -> bytes:
     """The record after its `switch_part`."""
     return record[_SWITCH_ID.size :]

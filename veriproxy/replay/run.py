@@ -3,11 +3,11 @@
 import re
 import resource
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from time import perf_counter_ns
+from time import perf_counter_ns, time
 
 from veriproxy.formats.batch import Batch
 from veriproxy.formats.config import Config
@@ -24,6 +24,9 @@ from veriproxy.verify.verifier import Verifier
 BATCH = 4096  # updates; bounds the memory that records take
 KEPT = 20  # how many blocked changes, and how many violations that ended, a result holds
 SAMPLE = 500  # the most updates whose affected classes a result holds
+_SIGNIFICANT_BITS = 6  # of a time in a histogram
+
+Listener = Callable[[Verdict, float], None]  # takes a verdict, and its time in seconds since 1970
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,7 +107,7 @@ class Tally:
 class ClassSample:
     """Counts the classes that evenly spaced updates affect. It thins out as the trace turns out longer."""
 
-    def __init__(self, verifier: Verifier, trace: Trace, stop_after: int | None) -> None:
+    def __init__(self, verifier: Verifier, trace: Sized, stop_after: int | None) -> None:
         self.counts: list[int] = []
         self._verifier = verifier
         self._stride = min(len(trace), stop_after or len(trace)) // SAMPLE + 1
@@ -168,22 +171,37 @@ def replay(
     *,
     meter: Meter = silent,
     count_classes: bool = False,
+    listener: Listener | None = None,
 ) -> Result:
     """Judges each update as a transaction of its own. Only that and the final settling are timed."""
     tally = Tally(verifier)
     sample = ClassSample(verifier, trace, stop_after)
     elapsed = 0
+
+    def tell(verdicts: Sequence[Verdict]) -> None:
+        if listener:
+            for verdict in verdicts:
+                listener(verdict, time())
+
+    tell([Verdict(False, verifier.violations)] if listener else [])
     for batch in metered_batches(trace, verifier._switch_id, stop_after, meter):
         tally.updates += batch.updates
         for records in sample.split(batch.records) if count_classes else (batch.records,):
             start = perf_counter_ns()
-            for verdict in verifier._apply_records(records):
+            for verdict in (verdicts := verifier._apply_records(records)):
                 tally.add(verdict)
             elapsed += perf_counter_ns() - start
+            tell(verdicts)
     start = perf_counter_ns()
-    tally.add(verifier.settle())
+    tally.add(settled := verifier.settle())
     settling = perf_counter_ns() - start
+    tell([settled])
     return tally.result(elapsed, verifier._latencies(), sample.counts, verifier.violations, settling)
+
+
+def bucket_of(nanoseconds: int) -> int:
+    """The upper bound of a time's place in a histogram."""
+    return nanoseconds | (1 << max(nanoseconds.bit_length() - _SIGNIFICANT_BITS, 0)) - 1
 
 
 def percentile(histogram: Sequence[tuple[int, int]], percent: float) -> int:

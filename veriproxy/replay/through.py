@@ -20,13 +20,12 @@ from veriproxy.openflow.encode import check_encodable, encode_change, port_entry
 from veriproxy.openflow.frames import Type
 from veriproxy.replay.ends import Channels, End, message
 from veriproxy.replay.progress import Meter, silent
-from veriproxy.replay.run import BATCH, ClassSample, Result, Tally, metered_batches
+from veriproxy.replay.run import BATCH, ClassSample, Result, Tally, bucket_of, metered_batches
 from veriproxy.replay.source import Trace
 from veriproxy.verify.verifier import Verifier
 
 _BARRIER = message(Type.BARRIER_REQUEST)
 _PORT_DELETED, _PORT_MODIFIED = 1, 2
-_SIGNIFICANT_BITS = 6  # of a time in the histogram
 
 
 class Through:
@@ -65,7 +64,7 @@ class Through:
                         time, refused = self._send(channels, update)
                         tally.blocked += refused
                         elapsed, longest = elapsed + time, max(longest, time)
-                        histogram[time | (1 << max(time.bit_length() - _SIGNIFICANT_BITS, 0)) - 1] += 1
+                        histogram[bucket_of(time)] += 1
         verifier._load_records(())
         latencies = [(min(bound, longest), count) for bound, count in sorted(histogram.items())]
         return tally.result(elapsed, latencies, sample.counts, verifier.violations)
