@@ -18,8 +18,7 @@ from tests.openflow.transcript import (
     replies,
 )
 from tests.proxy.harness import with_xid, xid_of
-from veriproxy.model.match import Match
-from veriproxy.model.topology import Port, PortFlag
+from veriproxy.model.topology import PortFlag
 from veriproxy.openflow.commands import Side
 from veriproxy.openflow.follower import CONFIRM_DELAY, PATIENCE
 from veriproxy.openflow.mirror import IN_FLIGHT
@@ -28,13 +27,6 @@ from veriproxy.openflow.requests import PROBE_DELAY
 ROUTE = add("10.0.0.0/8", EDGE, xid=1)
 ROUTE_TEXT = "priority=10,ip,nw_dst=10.0.0.0/8 actions=output:1"
 HIDDEN_LOOP = add("10.0.0.0/8", LOOP, priority=1, xid=2)  # safe only under ROUTE
-
-
-def certain(world):
-    """Whether the model is sure of what s1 does with a packet."""
-    return all(
-        each.certain for each in world.verifier.trace(Port("s1", 3), Match.parse("ip,nw_dst=10.0.0.1"))
-    )
 
 
 def test_a_rule_that_was_in_the_switch_before_counts(s1):
@@ -51,14 +43,14 @@ def test_a_loop_that_was_in_the_switch_before_alarms(s1):
 
 def test_a_switch_is_known_only_while_it_is_connected_and_each_connection_replaces_its_rules(s1, world, step):
     world.network.start()
-    assert not certain(world)
+    assert not world.certain()
     s1.connect(ROUTE)
-    assert certain(world)
+    assert world.certain()
     s1.run(s1.channel.disconnect(Side.SWITCH))
-    assert (certain(world), world.rules()) == (False, [ROUTE_TEXT])
+    assert (world.certain(), world.rules()) == (False, [ROUTE_TEXT])
     assert s1.notes[-1] == "s1 disconnected: the switch closed the connection"
     Transcript(world, step).connect(add("11.0.0.0/8", EDGE))
-    assert (certain(world), world.rules()) == (True, [ROUTE_TEXT.replace("10.0.0.0", "11.0.0.0")])
+    assert (world.certain(), world.rules()) == (True, [ROUTE_TEXT.replace("10.0.0.0", "11.0.0.0")])
 
 
 def test_a_switch_that_is_not_configured_is_named_by_its_datapath_id(s1, world):
@@ -147,16 +139,16 @@ def test_an_undecodable_flow_mod_passes_and_makes_the_switch_uncertain_until_it_
     s1.connect()
     strange = ROUTE[:52] + b"\x12\x34" + ROUTE[54:]  # a match field of an unknown class
     s1.controller_says(strange)
-    assert (s1.to_switch(), certain(world)) == ([strange], False)
+    assert (s1.to_switch(), world.certain()) == ([strange], False)
     assert s1.notes[-1].startswith("s1 is uncertain: it was sent a change that can't be decoded: ")
     s1.switch_says(error(strange, ofp.OFPET_BAD_MATCH, ofp.OFPBMC_BAD_FIELD))
     s1.answer()
-    assert certain(world)
+    assert world.certain()
 
 
 def test_an_undecodable_rule_in_the_switch_makes_it_uncertain(s1, world):
     s1.connect(ROUTE[:52] + b"\x12\x34" + ROUTE[54:], ROUTE)
-    assert (certain(world), world.rules()) == (False, [ROUTE_TEXT])
+    assert (world.certain(), world.rules()) == (False, [ROUTE_TEXT])
     assert "some of its flows can't be decoded" in s1.notes[-1]
 
 
@@ -167,7 +159,7 @@ def test_a_switch_may_lack_groups_but_one_that_hides_its_flows_is_uncertain(s1, 
         refused = request[8:10] == part.to_bytes(2)
         s1.switch_says(*([error(request, ofp.OFPET_BAD_REQUEST, 2)] if refused else replies(request)))
     s1.controller_says(ROUTE)
-    assert (s1.to_switch(), s1.to_controller(), certain(world)) == ([ROUTE], [], sure)
+    assert (s1.to_switch(), s1.to_controller(), world.certain()) == ([ROUTE], [], sure)
 
 
 def test_a_slow_switch_gets_its_changes_and_is_uncertain_until_a_reading_succeeds(s1, world):
@@ -177,9 +169,9 @@ def test_a_slow_switch_gets_its_changes_and_is_uncertain_until_a_reading_succeed
     s1.answer(requests=requests[:2])
     s1.wait(PATIENCE)
     requests += s1.requests()
-    assert (s1.to_switch(), certain(world)) == ([ROUTE], False)
+    assert (s1.to_switch(), world.certain()) == ([ROUTE], False)
     s1.answer(requests=requests[2:])  # from before the change
-    assert (world.rules(), certain(world), s1.to_controller()) == ([ROUTE_TEXT], True, [])
+    assert (world.rules(), world.certain(), s1.to_controller()) == ([ROUTE_TEXT], True, [])
 
 
 def test_a_switch_that_answers_nothing_still_gets_its_changes_with_a_warning(s1):
@@ -197,7 +189,7 @@ def test_a_request_that_the_switch_ignores_counts_as_refused_once_a_later_barrie
     s1.wait(PROBE_DELAY)
     s1.answer()
     assert (s1.to_switch(), s1.refusals()) == ([HIDDEN_LOOP], [eperm(add("11.0.0.0/8", LOOP))])
-    assert certain(world)
+    assert world.certain()
 
 
 def test_a_switch_that_answers_barriers_out_of_turn_is_read_again_with_patience(s1, world):
@@ -206,10 +198,10 @@ def test_a_switch_that_answers_barriers_out_of_turn_is_read_again_with_patience(
     s1.wait(PROBE_DELAY)
     s1.answer()
     s1.answer(ROUTE, requests=[flows])
-    assert (s1.to_controller(), certain(world)) == ([], False)
+    assert (s1.to_controller(), world.certain()) == ([], False)
     s1.wait(3 * CONFIRM_DELAY)
     *others, flows = s1.requests()
     s1.answer(requests=others)
     s1.wait(2 * PROBE_DELAY)
     s1.answer(ROUTE, requests=[flows])
-    assert (s1.requests(), world.rules(), certain(world)) == ([], [ROUTE_TEXT], True)
+    assert (s1.requests(), world.rules(), world.certain()) == ([], [ROUTE_TEXT], True)

@@ -25,6 +25,7 @@ from veriproxy.verify.policy import Policy, Response
 from veriproxy.verify.verifier import Verifier
 
 EDGE, LOOP = 1, 2
+ONF, OPEN, COMMIT, DISCARD = 0x4F4E4600, 0, 4, 6
 CONTROLLER = "tcp:192.0.2.9"
 DATAPATH = ProtocolDesc(OF13)
 HELLO = message(OF13, ofp.OFPT_HELLO)
@@ -76,6 +77,19 @@ def packet_out(xid=0):
     return serialize(parser.OFPPacketOut(DATAPATH, ofp.OFP_NO_BUFFER, 1, [], b"frame" * 20), xid)
 
 
+def bundled(request, number=1):
+    """In the ONF extension's wrapper."""
+    return message(OF13, 4, xid_of(request), struct.pack("!IIIHH", ONF, 2301, number, 0, 3) + request)
+
+
+def bundle_control(step, xid=0, number=1):
+    return message(OF13, 4, xid, struct.pack("!IIIHH", ONF, 2300, number, step, 3))
+
+
+def role(kind, number, xid=0):
+    return message(OF13, kind, xid, struct.pack("!I4xQ", number, 0))
+
+
 def error(request, kind=ofp.OFPET_FLOW_MOD_FAILED, code=ofp.OFPFMFC_TABLE_FULL):
     return message(request[0], ofp.OFPT_ERROR, xid_of(request), struct.pack("!HH", kind, code) + request[:64])
 
@@ -119,6 +133,8 @@ def replies(request, flows=(), datapath_id=1, auxiliary_id=0):
         ]
     if request[1] == ofp.OFPT_ECHO_REQUEST:
         return [message(OF13, ofp.OFPT_ECHO_REPLY, xid, request[8:])]
+    if request[1] == ofp.OFPT_EXPERIMENTER:
+        return [bundle_control(DISCARD + 1, xid, int.from_bytes(request[16:20]))]
     if kind == ofp.OFPMP_PORT_DESC:
         return [multipart_reply(kind, xid, port(1) + port(2) + port(3))]
     entries = [
@@ -205,6 +221,10 @@ class World:
             del transcript.timers[timer]
             transcript.run(transcript.channel.expire(timer))
         self.now = end
+
+    def certain(self):
+        """Whether the model is sure of what s1 does with a packet."""
+        return all(each.certain for each in self.verifier.trace(Port("s1", 3), "ip,nw_dst=10.0.0.1"))
 
     def rules(self, switch="s1"):
         return sorted(str(rule) for rule in self.verifier.rules(switch))

@@ -193,7 +193,7 @@ def test_a_bundle_that_closes_a_loop_is_refused_and_discarded(bridges, version):
             return message(version, 33 + kind, xid, body)
         return message(version, 4, xid, struct.pack("!II", 0x4F4E4600, 2300 + kind) + body)
 
-    with ring(bridges, version) as (proxy, s1, s2, s3):
+    with ring(bridges, version) as (_, s1, s2, s3):
         assert s1.flows(ONWARD) == s2.flows(ONWARD) == []
         [bad] = encode_flows(version, CLOSES)
         add, commit = struct.pack("!IHH", 1, 0, 3) + with_xid(bad, 50), struct.pack("!IHH", 1, 4, 3)

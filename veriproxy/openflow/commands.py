@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, StrEnum, auto
+from enum import IntEnum, StrEnum, auto
 
 
 class Side(StrEnum):
@@ -12,7 +12,7 @@ class Side(StrEnum):
     CONTROLLER = "controller"
 
 
-class Timer(Enum):
+class Timer(IntEnum):
     """A channel's timers. One that runs out after its cause has passed does no harm."""
 
     WINDOW = auto()  # no more changes have followed those that wait

@@ -177,7 +177,7 @@ class Gate:
         left = network.settings.budget - (network.clock() - since)
         if not self.backlog or self._desk.idle or not switch or judge.objects:
             return
-        if left > 0:
+        if left >= 0.001:
             self._budget_running = True
             self._out.start_timer(Timer.BUDGET, left)
             return

@@ -1,0 +1,159 @@
+"""What goes on while a check is running, and when it runs over the time budget."""
+
+import pytest
+
+from tests.openflow.transcript import (
+    COMMIT,
+    EDGE,
+    LOOP,
+    Transcript,
+    World,
+    add,
+    barrier,
+    bundle_control,
+    bundled,
+    echo,
+    eperm,
+    packet_out,
+    port_status,
+    replies,
+)
+from tests.proxy.harness import OF13, message
+from veriproxy.openflow import channel, gate
+from veriproxy.openflow.commands import Side
+from veriproxy.openflow.observer import Observer, Origin
+from veriproxy.verify.policy import Policy, Response
+
+BAD, GOOD = add("11.0.0.0/8", LOOP, xid=1), add("10.0.0.0/8", EDGE, xid=2)
+
+
+def checking(world, step):
+    """s1, whose bad change is being checked."""
+    s1 = Transcript(world, step).connect()
+    world.desk.stuck = True
+    s1.controller_says(BAD)
+    return s1
+
+
+def test_echoes_packets_and_other_switches_go_on_during_a_check(world, step):
+    other = Transcript(world, step).connect(datapath_id=9)
+    s1, packet_in = checking(world, step), message(OF13, 10, 0, bytes(40))
+    s1.controller_says(barrier(3), echo(4))
+    s1.switch_says(packet_in, echo(5), port_status(1, down=True))
+    other.controller_says(packet_out(), barrier())
+    assert s1.to_switch() == [echo(4)]
+    assert s1.to_controller() == [packet_in, echo(5), port_status(1, down=True)]
+    assert other.to_switch() == [packet_out(), barrier()]
+
+
+def test_a_check_that_ends_within_the_budget_still_blocks(world, step):
+    s1 = checking(world, step)
+    s1.controller_says(GOOD, barrier(3))
+    s1.wait(0.9)
+    world.finish_job()
+    assert (s1.refusals(), s1.to_switch(), world.network.overruns) == ([eperm(BAD)], [GOOD, barrier(3)], 0)
+
+
+def test_changes_past_the_budget_go_out_in_order_and_alarm_afterwards(world, step):
+    origins = []
+    world.network.observers.append(observer := Observer())
+    s1 = checking(world, step)
+    observer.judged = lambda judgement: origins.append(judgement.origin)
+    s1.controller_says(GOOD, barrier(3))
+    s1.wait(1)
+    assert (s1.to_switch(), s1.verdicts, world.network.overruns) == ([BAD, GOOD, barrier(3)], [], 2)
+    s1.controller_says(packet_out())
+    assert s1.to_switch() == [packet_out()]
+    world.finish_job()
+    assert [(each.blocked, len(each.violations)) for each in s1.verdicts] == [(False, 1)]
+    assert (s1.to_controller(), s1.to_switch(), len(world.rules())) == ([], [], 2)
+    assert origins == [Origin.FORCED] * 2
+
+
+def test_a_change_that_waits_for_another_switchs_check_has_the_same_budget(world, step):
+    other = Transcript(world, step).connect(datapath_id=9)
+    checking(world, step).wait(0.5)
+    other.controller_says(GOOD)
+    other.wait(0.9)
+    assert other.to_switch() == []
+    other.wait(0.1)
+    assert other.to_switch() == [GOOD]
+    world.finish_job()
+    assert len(world.rules("0000000000000009")) == 1
+
+
+def test_the_operator_can_have_changes_wait_however_long_it_takes(step):
+    world = World(forward_late=False)
+    s1 = checking(world, step)
+    s1.wait(100)
+    assert (s1.to_switch(), world.network.overruns) == ([], 1)
+    world.finish_job()
+    assert s1.refusals() == [eperm(BAD)]
+
+
+def test_a_burst_of_checks_that_are_each_in_time_is_all_blocked(world, step):
+    s1 = checking(world, step)
+    s1.controller_says(*[BAD] * 9)
+    while not world.desk.idle:
+        s1.wait(0.4)
+        world.finish_job(stuck=True)
+    assert (s1.refusals(), s1.to_switch()) == ([eperm(BAD)] * 10, [])
+
+
+def test_a_refusal_whose_report_is_slow_to_write_is_still_a_refusal(world, step):
+    s1 = checking(world, step)
+    world.finish_job(stuck=True)
+    s1.controller_says(barrier())
+    s1.wait(1)
+    assert (s1.refusals(), s1.to_switch()) == ([eperm(BAD)], [barrier()])
+
+
+def test_a_held_change_never_goes_out_late(step):
+    world = World(Policy("loop", action=Response.HOLD))
+    s1 = Transcript(world, step).connect()
+    s1.controller_says(BAD)
+    world.desk.stuck = True
+    world.desk.submit(lambda: None)
+    s1.wait(10)
+    assert s1.to_switch() == []
+    world.finish_job()
+    assert s1.refusals() == [eperm(BAD)]
+
+
+def test_a_late_bundle_is_verified_whole(world, step):
+    s1 = checking(world, step)
+    rest = [bundled(GOOD), bundled(add("12.0.0.0/8", EDGE)), bundle_control(COMMIT)]
+    s1.controller_says(*rest)
+    s1.wait(1)
+    world.finish_job()
+    assert (s1.to_switch(), len(world.rules())) == ([BAD, *rest], 3)
+
+
+def test_only_so_much_goes_out_unverified(world, step, monkeypatch):
+    monkeypatch.setattr(gate, "MOST_LATE", 1)
+    s1 = checking(world, step)
+    s1.controller_says(GOOD)
+    s1.wait(10)
+    assert s1.to_switch() == [BAD]
+    world.finish_job()
+    assert GOOD in s1.to_switch()
+
+
+def test_the_proxy_answers_the_switchs_echoes_while_it_has_no_room_to_hear_the_controller(step, monkeypatch):
+    for module in (gate, channel):
+        monkeypatch.setattr(module, "BACKLOG_LIMIT", 500)
+    s1 = checking(World(forward_late=False), step)
+    s1.controller_says(*[GOOD] * 10)
+    s1.switch_says(echo(7))
+    assert (s1.to_controller(), s1.to_switch()) == ([echo(7)], replies(echo(7)))
+
+
+@pytest.mark.parametrize("side", Side)
+def test_a_connection_may_end_during_its_check(world, step, side):
+    s1 = checking(world, step)
+    s1.run(s1.channel.disconnect(side))
+    world.finish_job()
+    assert (s1.closed, s1.to_switch(), world.rules(), world.certain()) == (True, [], [], False)
+    again = Transcript(world, step).connect()
+    again.controller_says(BAD)
+    assert again.refusals() == [eperm(BAD)]
