@@ -93,7 +93,8 @@ def test_a_rule_that_times_out_without_a_word_leaves_the_model(s1, world, kind):
 @pytest.mark.parametrize("remains", [True, False])
 def test_a_rule_with_a_timeout_is_confirmed_before_it_is_the_reason_for_a_block(s1, world, step, remains):
     s2 = Transcript(world, step).connect(BACK, datapath_id=2)
-    s1.connect().controller_says(THERE, THERE, barrier())
+    s1.connect().step = 1000  # changes that arrive together share the reading
+    s1.controller_says(THERE, THERE, barrier())
     assert (s1.to_switch(), s1.to_controller()) == ([], [])
     s2.answer(*[BACK] * remains)
     assert s1.refusals() == [eperm(THERE)] * 2 * remains

@@ -47,6 +47,7 @@ class _Round:
     awaited: bool  # changes wait for it
     sent: Mapping[Attachment, int]  # the revision that it covers, on each connection
     since: Since = field(default_factory=Since)
+    unsettled: bool = False  # it may show that changes before it have not taken effect
     asked: bool = False
     listed: bool = False  # the switch has answered
     spoiled: bool = False  # something has happened since that the model can't follow
@@ -62,6 +63,7 @@ class Follower:
         self.last_number = 0  # of the last reading that was taken in
         self._round: _Round | None = None
         self._wanted = False  # a reading for which changes wait, as soon as there can be one
+        self._unsettled = False
         self._patience = PATIENCE
         self._heard = 0.0  # when the wait for a reading began, or last got on
         self._rested = -_NEVER  # when the switch may be read again without need
@@ -84,6 +86,12 @@ class Follower:
         if not self.paused and not (now and now.reader.overdue):
             self.paused, self._heard = True, self._network.clock()
         self.review()
+
+    def doubt_changes(self) -> None:
+        """Some of the latest changes may not have taken effect."""
+        self._unsettled = True
+        if self._round:
+            self._round.unsettled = True
 
     def confirm(self, after: int) -> None:
         """Has changes wait for a reading whose number is above `after`."""
@@ -135,8 +143,10 @@ class Follower:
             return
         if self._round and self._round.reader is mirror:
             self._wanted |= self._round.awaited
+            self._unsettled |= self._round.unsettled
             self._round = None
         if attachment.sent > attachment.confirmed:
+            self.doubt_changes()
             self.read(anew=True)
         self.check_soon()  # a table miss may follow another version now
         self.review()
@@ -180,6 +190,7 @@ class Follower:
         network.readings += 1
         sent = {each: each.sent for each in (*switch.attachments, *switch.orphans)}
         self._round = _Round(self._reader(), network.readings, now, self._wanted, sent)
+        self._round.unsettled, self._unsettled = self._unsettled, False
         self._wanted, self._soon, self._heard = False, _NEVER, now
         while self._expiries and self._expiries[0] <= now:
             self._expiring.remove(heapq.heappop(self._expiries))
@@ -204,6 +215,7 @@ class Follower:
                 if now < current.started + FLUSH_WAIT:
                     return current.started + FLUSH_WAIT
                 current.sent = {}
+                self.doubt_changes()
                 self._soon = now + CONFIRM_DELAY
             current.asked = True
             current.reader.list_tables()
@@ -256,11 +268,12 @@ class Follower:
         since = current.since.copy()
         if current.spoiled or not (yield from job(lambda: snapshot.compare(news, since))):
             self._wanted = True
+            self._unsettled |= current.unsettled
             return
         if current is not self._round:
             return
-        explained = current.awaited or bool(switch.doubt) or not current.sent
-        difference = Difference(switch.name, snapshot.missing, snapshot.foreign, explained)
+        explained = bool(switch.doubt or snapshot.doubt) or not self.last_number
+        difference = Difference(switch.name, snapshot.missing, snapshot.foreign, explained, current.unsettled)
         if snapshot.missing or snapshot.foreign:
             yield from job(lambda: network.tell("differs", difference))
         else:

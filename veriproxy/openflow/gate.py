@@ -186,6 +186,7 @@ class Gate:
             network.overruns += judge.overtake()
             while self._unread and judge.late_size < MOST_LATE and self._advance(free=False, late=True):
                 network.overruns += judge.overtake()
+            switch.follower.doubt_changes()  # they may be verified in another order than they were sent
             switch.follower.check_soon()
             network.journal.note(f"{over}, so its changes go out and are verified afterwards")
         elif self._overran != self._delivery.progress:

@@ -208,6 +208,7 @@ class Mirror:
         if self.roles.rejected and self.attachment.sent <= self.attachment.confirmed:
             return
         if not quoted or frames.effect_of(request) in (Effect.CHANGE, Effect.COMMIT):
+            self.switch.follower.doubt_changes()
             self.switch.follower.read()
 
     def _take_report(self, report: bytes) -> None:

@@ -39,7 +39,8 @@ class Difference:
     switch: str
     missing: bytes  # only in the model
     foreign: bytes  # only in the switch; an altered rule is in both
-    explained: bool  # the model was known to be in doubt, as on a connection or after an error
+    explained: bool  # the switch is uncertain or is read for the first time, so anything may differ
+    unsettled: bool = False  # it may have rejected or missed some of the latest changes
 
 
 class Observer:
