@@ -283,6 +283,7 @@ class Follower:
             network.verifier._note_doubts([snapshot.knowledge])
             yield from network.take_in(Origin.READING, switch.name, snapshot.records, snapshot.doubt)
         self._rules, self._version, self.last_number = snapshot.rule_count, version, current.number
+        switch.port_names = snapshot.port_names
         if snapshot.timeouts:  # how long such a rule has left, only the switch knows
             self._soon = min(self._soon, network.clock() + max(min(snapshot.timeouts) / 4, CONFIRM_DELAY))
         for each, revision in current.sent.items():

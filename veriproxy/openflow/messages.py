@@ -29,6 +29,7 @@ class PortState:
 
     number: int
     flags: PortFlag
+    name: str = ""
 
 
 @cache
@@ -95,7 +96,10 @@ def _ports(message: bytes, offset: int) -> Iterator[PortState]:
         fixed = message[offset : offset + least]
         port = (parser.OFPPhyPort if version == Version.OF10 else parser.OFPPort).parser(fixed, 0)
         reserved = version == Version.OF10 and port.port_no >= _OF10_PORT_MAX
-        yield PortState(port.port_no | (0xFFFF0000 if reserved else 0), _port_flags(port, parser.ofproto))
+        name = port.name.partition(b"\0")[0].decode(errors="replace")
+        yield PortState(
+            port.port_no | (0xFFFF0000 if reserved else 0), _port_flags(port, parser.ofproto), name
+        )
         offset += size
 
 

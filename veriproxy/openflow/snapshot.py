@@ -48,6 +48,7 @@ class Snapshot:
         # `compare` sets these.
         self.doubt = ""  # why the model may still differ from the switch
         self.rule_count = 0
+        self.port_names: dict[int, str] = {}
         self.timeouts: set[int] = set()  # those of its rules
         self.missing = self.foreign = b""  # the rules and groups that only the model has, and only the switch
         self.differs = False
@@ -102,6 +103,7 @@ class Snapshot:
         except messages.BadMessage as error:
             self.doubt = str(error)
             return
+        self.port_names = {port.number: port.name for port in ports if port.name}
         before, now = self._verifier.ports(self._switch), {port.number: port.flags for port in ports}
         for number in sorted(before.keys() | now.keys()):
             if (flags := now.get(number, PortFlag(0))) != before.get(number):

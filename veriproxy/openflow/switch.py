@@ -28,6 +28,7 @@ class Switch:
         self.datapath_id = datapath_id
         self.id: int | None = network.verifier._network.ids.get(name)  # in the engine
         self.doubt = ""  # why its model may be wrong
+        self.port_names: dict[int, str] = {}  # as of its last reading; replaced, never changed
         self.connections: dict[Mirror, Attachment] = {}  # oldest first
         self.orphans: deque[Attachment] = deque(maxlen=_MOST_ORPHANS)  # closed, with unconfirmed changes
         self.unverified = 0  # messages that it has been sent ahead of their check
