@@ -18,7 +18,7 @@ from typing import TextIO
 
 import click
 
-from bench import dumps, fat_tree, filters, monitors, networks, route_views, small
+from bench import dumps, fat_tree, filters, monitors, networks, proxy_ovs, proxy_simulated, route_views, small
 from bench.common import BenchError, Settings
 from bench.results import Table, format_table, format_targets
 from veriproxy import InputError
@@ -35,8 +35,14 @@ EXPERIMENTS: dict[str, Callable[[Settings], Table]] = {
     "fat-tree": fat_tree.fat_tree,
     "small": small.small,
     "dumps": dumps.dumps,
+    "proxy-throughput": proxy_simulated.throughput,
+    "proxy-delay": proxy_simulated.delay,
+    "proxy-intake": proxy_ovs.intake,
+    "proxy-tcp": proxy_ovs.tcp_setup,
+    "proxy-memory": proxy_simulated.memory,
 }
-_LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:14} {run.__doc__}" for name, run in EXPERIMENTS.items())
+PROXY = [name for name in EXPERIMENTS if name.startswith("proxy-")]  # the name "proxy" stands for them all
+_LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:17} {run.__doc__}" for name, run in EXPERIMENTS.items())
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
@@ -48,7 +54,7 @@ def _words(_context: click.Context, _option: click.Parameter, text: str) -> tupl
 
 
 @click.command(epilog=_LIST, context_settings={"show_default": True})
-@click.argument("names", metavar="[EXPERIMENT]...", nargs=-1, type=click.Choice(list(EXPERIMENTS)))
+@click.argument("names", metavar="[EXPERIMENT]...", nargs=-1, type=click.Choice([*EXPERIMENTS, "proxy"]))
 @click.option("--scale", type=click.FloatRange(0, 1, min_open=True), default=1.0, help="Shrink workloads.")
 @click.option("--rounds", type=click.IntRange(min=1), default=5, help="Of the short workloads.")
 @click.option(
@@ -72,13 +78,17 @@ def main(
     updates: Path | None,
     json_file: TextIO | None,
 ) -> None:
-    """Run the experiments named, or all, and print Markdown. The status is 1 if one couldn't be run."""
+    """Run the experiments named, or all, and print Markdown. The status is 1 if one couldn't be run.
+
+    The name "proxy" stands for all that start with it.
+    """
     settings = Settings(scale, rounds, patience, peer, ribs, updates)
     machine = _machine()
     click.echo(f"Measured on {machine}." + (f" Workloads are scaled by {scale:g}." if scale < 1 else ""))
     tables: dict[str, Table] = {}
     failed: dict[str, str] = {}
-    for name in dict.fromkeys(names or EXPERIMENTS):
+    chosen = [one for name in names or EXPERIMENTS for one in (PROXY if name == "proxy" else [name])]
+    for name in dict.fromkeys(chosen):
         click.echo(f"\n### {name}\n")
         start = perf_counter()
         try:

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 from bench import __main__ as command
 from bench import fat_tree, networks
-from bench.__main__ import EXPERIMENTS
+from bench.__main__ import EXPERIMENTS, PROXY
 from bench.common import BenchError, Settings, time_updates
 from bench.filters import Workload
 from bench.networks import time_peer
@@ -25,6 +25,7 @@ from veriproxy import Fate, ForwardingGraph, Policy, Verifier, invariant
 from veriproxy.model.records import unpack
 
 RIB, UPDATES = "bgp/jinx.updates.20140530.2345.bz2", "bgp/updates.20161101.0000.bz2"
+OFFLINE = [name for name in EXPERIMENTS if name not in PROXY]  # test_bench_proxy.py has the others
 TINY = ("--scale=0.001", "--rounds=1")
 
 
@@ -57,11 +58,11 @@ def test_every_experiment_runs_at_a_tiny_size(data, tmp_path, monkeypatch):
         "--json",
         output,
     )
-    done = CliRunner().invoke(command.main, [*TINY, *map(str, arguments)], catch_exceptions=False)
+    done = CliRunner().invoke(command.main, [*OFFLINE, *TINY, *map(str, arguments)], catch_exceptions=False)
     assert done.exit_code == 0, done.output
     report = json.loads(output.read_text())
-    assert [name for name, rows in report["experiments"].items() if rows] == list(EXPERIMENTS)
-    assert all(f"### {name}\n" in done.stdout for name in EXPERIMENTS)
+    assert [name for name, rows in report["experiments"].items() if rows] == OFFLINE
+    assert all(f"### {name}\n" in done.stdout for name in OFFLINE)
     assert [row["Peer µs"] for row in report["experiments"]["networks"]] == [7] * 4
     assert [row["Reports"] for row in report["experiments"]["fat-tree"]] == [0, 0]
     judged_whole = [one["name"] for one in report["targets"] if one["status"] in ("met", "missed")]
