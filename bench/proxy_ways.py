@@ -6,9 +6,11 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from enum import Enum
+from http import HTTPStatus
+from http.client import HTTPConnection
 from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
@@ -22,6 +24,7 @@ from veriproxy.lab.workspace import Process, Workspace
 K = TypeVar("K")
 
 _LISTENING = re.compile(r"listening on tcp:127\.0\.0\.1:(\d+),")
+_HTTP = re.compile(r"status page at http://127\.0\.0\.1:(\d+)/")
 _SPOILT = re.compile(r".*(?:is uncertain|unverified|internal error).*")
 _IDLE = 0.02  # of one core
 
@@ -63,6 +66,18 @@ class Middle:
             if self.cpu_seconds() - before < 0.05 * _IDLE:
                 return
 
+    def get(self, path: str) -> bytes:
+        """From the proxy's HTTP server."""
+        process = self.process
+        assert process
+        port = process.wait_for(lambda: _HTTP.search(process.output()), "the status page")[1]
+        with closing(HTTPConnection("127.0.0.1", int(port), timeout=60)) as link:
+            link.request("GET", f"/{path}", headers={"Accept-Encoding": "gzip"})
+            answer = link.getresponse()
+            if answer.status != HTTPStatus.OK:
+                raise BenchError(f"the proxy answered /{path} with status {answer.status}")
+            return answer.read()
+
     def events(self) -> list[dict[str, Any]]:
         """The proxy's. Raises BenchError if it ever said that it couldn't verify a switch."""
         assert self.process
@@ -98,7 +113,8 @@ def start(
         cables = {tuple(sorted((str(link.source), str(link.target)))) for link in topology.links}
         config = {
             "channels": [{"listen": "tcp:127.0.0.1:0", "controller": f"tcp:127.0.0.1:{controller}"}],
-            "http": "off",
+            "http": "127.0.0.1:0",
+            "over_budget": "wait",  # so no change goes out before it is verified
             "events": f"{name}.jsonl",
             "switches": datapath_ids(topology),
             "links": sorted(cables),
@@ -109,7 +125,10 @@ def start(
         (workspace.path / f"{name}.yaml").write_text(json.dumps(config))
         process = workspace.start(name, sys.executable, "-m", "veriproxy", "run", "-c", f"{name}.yaml")
     listening = process.wait_for(lambda: _LISTENING.search(process.output()), f"{way.value} to listen", 120)
-    return Middle(way, int(listening[1]), process, settle)
+    middle = Middle(way, int(listening[1]), process, settle)
+    if way is Way.PROXY:
+        middle.get("healthz")  # its HTTP server starts in the background
+    return middle
 
 
 def take_turns(rounds: int, cases: Sequence[K], measure: Callable[[K], float]) -> dict[K, list[float]]:

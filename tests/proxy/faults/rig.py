@@ -86,9 +86,15 @@ class Rig:
             {"listen": "tcp:127.0.0.1:0", "controller": f"tcp:127.0.0.1:{d.port}"} for d in self.drivers
         ]
         config = {
-            "channels": channels, "http": "off", "events": f"{name}.jsonl", "audit": {"tables": "off"},
-            "switches": IDS, "links": [["s1:2", "s2:3"], ["s2:2", "s3:3"], ["s3:2", "s1:3"]],
-            "invariants": BLOCK_LOOPS, "budget": 60, **keys,
+            "channels": channels,
+            "http": "off",
+            "events": f"{name}.jsonl",
+            "audit": {"tables": "off"},
+            "switches": IDS,
+            "links": [["s1:2", "s2:3"], ["s2:2", "s3:3"], ["s3:2", "s1:3"]],
+            "invariants": BLOCK_LOOPS,
+            "budget": 60,
+            **keys,
         }
         (self.workspace.path / f"{name}.yaml").write_text(json.dumps(config))
         probe = (sys.executable, "-P", Path(__file__).with_name("probe.py"), "model.sock")
