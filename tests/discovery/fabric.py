@@ -12,12 +12,14 @@ from os_ken.topology.switches import LLDPPacket
 
 from tests.openflow.transcript import DATAPATH, serialize
 from tests.proxy.harness import OF13, message
-from veriproxy.discovery.observer import TICK, Discovery, LinkOrigin
+from veriproxy.discovery.observer import Discovery, LinkOrigin
 from veriproxy.model.change import parse_change
 from veriproxy.model.topology import Host, Link, Port, Topology
 from veriproxy.openflow.attachment import Attachment, Peer
 from veriproxy.openflow.frames import Version
 from veriproxy.openflow.network import Network
+from veriproxy.proxy.journal import TICK
+from veriproxy.verify.policy import DEFAULT_POLICIES
 from veriproxy.verify.verifier import Verifier
 
 PORTS = (1, 2, 3, 4)
@@ -89,13 +91,13 @@ class Journal:
 
 
 class Fabric:
-    def __init__(self, links=(), hosts=(), count=3, finds_links=True):
+    def __init__(self, links=(), hosts=(), count=3, policies=DEFAULT_POLICIES):
         self.now = self._ticked = 0.0
         self.journal = Journal()
         configured = topology(links, hosts, count)
-        self.verifier = Verifier(configured)
+        self.verifier = Verifier(configured, policies)
         self.network = Network(self.verifier, configured, self.journal, clock=lambda: self.now)
-        self.discovery = Discovery(self.network, finds_links)
+        self.discovery = Discovery(self.network)
         self.attachments = {}
         for switch in configured.switches:
             self.apply(
@@ -112,7 +114,7 @@ class Fabric:
         del self.attachments[switch, "first"], self.network.switches[switch].connections["first"]
 
     def reload(self, configured, renames=None, finds_links=True):
-        self.network.force(*self.discovery.reconfigure(configured, renames or {}, finds_links))
+        self.network.force(*self.discovery.reconfigure(configured, (), renames or {}, finds_links))
 
     def apply(self, *lines):
         self.network.force(*map(parse_change, lines))

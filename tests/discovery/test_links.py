@@ -8,6 +8,7 @@ from veriproxy.discovery import probes
 from veriproxy.discovery.observer import GRACE, LinkOrigin
 from veriproxy.discovery.probes import WINDOW
 from veriproxy.openflow.attachment import ControllerRole
+from veriproxy.verify.policy import Policy
 
 CABLE = both_ways({"s1:2": "s2:3"})
 FRAME = lldp("s1:2")
@@ -286,6 +287,10 @@ def test_a_configured_link_is_confirmed_silently_and_never_lost():
         ({"links": both_ways({"s1:2": "s3:3"})}, "a link between s1:2 and s3:3"),
         ({"links": {"s3:2": "s2:3"}}, "a one-way link from s3:2 to s2:3"),
         ({"hosts": {"h1": "s2:3"}}, "host h1 at s2:3"),
+        (
+            {"policies": [Policy("isolation", options={"from": "s1:1", "to": "s2:3"})]},
+            "s2:3 as an edge port, in the invariant isolation",
+        ),
     ],
 )
 def test_the_configuration_wins_and_the_conflict_is_reported_once(configured, claim):

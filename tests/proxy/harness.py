@@ -264,7 +264,7 @@ class RunningProxy:
         for event in self.events():
             if event["event"] == "resolved":
                 alarms.pop(event["id"], None)
-            elif event["action"] != "block":
+            elif event["event"] == "violation" and event["action"] != "block":
                 alarms[event["id"]] = event
         return list(alarms.values())
 

@@ -81,9 +81,10 @@ def test_ovs_testcontroller_learns_through_the_proxy(netdev, hosts, protocol):
     assert {(alarm["invariant"], alarm["certain"]) for alarm in alarms} == {("blackhole", True)}
 
 
-def start_faucet(program, workspace, config):
+def start_faucet(program, workspace, config, port=None):
     """Returns the process and its OpenFlow port."""
-    port, metrics = free_ports(2)
+    spare, metrics = free_ports(2)
+    port = port or spare
     (workspace.path / "faucet.yaml").write_text(config)
     settings = {
         "FAUCET_CONFIG": str(workspace.path / "faucet.yaml"),

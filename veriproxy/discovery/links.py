@@ -10,7 +10,7 @@ from veriproxy.discovery.evidence import MEMORY, STRAGGLERS, Evidence, Way
 from veriproxy.discovery.probes import WINDOW, Probes
 from veriproxy.discovery.wiring import Wiring
 from veriproxy.model.change import LinkChange
-from veriproxy.model.topology import Link, Port, ReservedPort, Topology
+from veriproxy.model.topology import Link, Port, ReservedPort
 from veriproxy.openflow.attachment import ControllerRole
 from veriproxy.openflow.desk import Steps, job
 from veriproxy.openflow.network import Network
@@ -60,7 +60,7 @@ class LinkFinder:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self.wiring = Wiring(network.topology)
+        self.wiring = Wiring(network.topology, (ledger.check for ledger in network.verifier._ledgers))
         self.found: dict[Link, _Found] = {}
         self._at: dict[Port, set[Link]] = {}  # the found links, by either end
         self._probes = Probes()
@@ -111,13 +111,13 @@ class LinkFinder:
         self._candidates = {link: one for link, one in self._candidates.items() if now - one.heard < MEMORY}
         self._ask_for_review()
 
-    def reconfigure(self, topology: Topology, renames: Mapping[str, str], keep: bool) -> list[LinkChange]:
+    def reconfigure(self, wiring: Wiring, renames: Mapping[str, str], keep: bool) -> list[LinkChange]:
         """Returns the removals of the links that the new configuration doesn't allow."""
 
         def renamed(port: Port) -> Port:
             return Port(renames.get(port.switch, port.switch), port.number)
 
-        self.wiring = Wiring(topology)
+        self.wiring = wiring
         self._conflicts = {link: old for link, old in self._conflicts.items() if old == self._conflict(link)}
         self._candidates = {}
         if renames:

@@ -1,20 +1,21 @@
 """Hands PacketIns and PacketOuts to the link finder and the storm watch, and says where links are lacking."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
 from veriproxy.discovery.ethernet import BDDP, DISCOVERY_TYPES, LLDP, TAG_TYPES, untagged
 from veriproxy.discovery.links import LinkFinder
 from veriproxy.discovery.storms import StormWatch
+from veriproxy.discovery.wiring import Wiring
 from veriproxy.model.change import LinkChange
 from veriproxy.model.topology import Link, Topology
 from veriproxy.openflow import packets
 from veriproxy.openflow.attachment import Attachment, ControllerRole
 from veriproxy.openflow.network import Network
 from veriproxy.openflow.observer import Observer
+from veriproxy.verify.check import Check
 
-TICK = 0.5  # seconds
 GRACE = 6.0  # seconds for a switch's links to be found, before their lack is reported
 _NAMED = 10  # switches in that report
 
@@ -33,7 +34,7 @@ class KnownLink:
 
 
 class Discovery(Observer):
-    """Its owner calls `tick` every TICK seconds. All of it is for the event loop."""
+    """Its owner calls `tick` twice a second. All of it is for the event loop."""
 
     def __init__(self, network: Network, finds_links: bool = True) -> None:
         self._network = network
@@ -51,14 +52,14 @@ class Discovery(Observer):
         )
 
     def reconfigure(
-        self, topology: Topology, renames: Mapping[str, str], finds_links: bool
+        self, topology: Topology, checks: Iterable[Check], renames: Mapping[str, str], finds_links: bool
     ) -> list[LinkChange]:
         """For a reload's turn, which is to apply the result. `renames` has switches' new names by the old."""
         self._finds_links = finds_links
         self._reported = {renames.get(name, name) for name in self._reported}
         if renames:
             self._storms.forget_frames()
-        return self._finder.reconfigure(topology, renames, finds_links)
+        return self._finder.reconfigure(Wiring(topology, checks), renames, finds_links)
 
     def packet_in(self, attachment: Attachment, frame: bytes) -> None:
         if (packet := packets.packet_in(frame)) is None:

@@ -57,6 +57,7 @@ class Config:
     limits: Mapping[str, int] = field(default_factory=dict)  # those that the file sets
     audit_tables: float | None = schema.DEFAULT_AUDIT_TABLES  # seconds; None is off
     observe: bool = False
+    discover_links: bool = True
     http: HttpAddress | None = field(default_factory=HttpAddress)  # None is off
     http_token_file: Path | None = None  # only the proxy reads it
 
@@ -148,6 +149,7 @@ class _Reader:
             limits=file.limits.model_dump(exclude_none=True),
             audit_tables=self._audit_tables(),
             observe=file.observe,
+            discover_links=file.discover_links,
             http=http,
             http_token_file=self._document.file(token_file, "http_token_file") if token_file else None,
         )

@@ -101,6 +101,7 @@ class ConfigFile(_Section):
     events: str | None = Field(default=None, min_length=1)
     switches: dict[str, str | None] = {}
     links: list[LinkEntry] = []
+    discover_links: bool = True
     hosts: dict[str, HostEntry] = {}
     plugins: list[str] = []
     invariants: list[InvariantEntry] | None = None

@@ -37,8 +37,8 @@ async def reload(proxy: Proxy, load: Callable[[], Config]) -> None:
     proxy.last_reload_ok = True
     for key in left_out:
         proxy.journal.warning("reload", f"the new `{key}` takes effect only at a restart", always=True)
-    said = set(gaps(old.config.topology))
-    proxy.introduce([text for text in gaps(config.topology) if text not in said])
+    said = set(gaps(old.config.topology, old.config.discover_links))
+    proxy.introduce([text for text in gaps(config.topology, config.discover_links) if text not in said])
     proxy.journal.announce("reloaded the configuration")
 
 
@@ -99,7 +99,8 @@ def _reconfigure(proxy: Proxy, setup: Setup, commit: Callable[[], None]) -> Step
     retired = [name for name in unconnected if name in taken or name not in topology.switches]
     commit()
     verifier._network.observing = config.observe
-    changes = change.begin(renames, retired, seen)
+    withdrawn = proxy.discovery.reconfigure(topology, change._checks, renames, config.discover_links)
+    changes = [*withdrawn, *change.begin(renames, retired, seen)]
     network.rename(renames)
     network.configure(setup.settings, topology)
     if changes:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol
 
+from veriproxy.discovery.observer import Discovery
 from veriproxy.formats.config import Config
 from veriproxy.model.topology import Topology
 from veriproxy.openflow import messages
@@ -48,6 +49,8 @@ class Proxy:
         self.ask = self._worker.ask
         verifier._network.observing = config.observe
         self.network = Network(verifier, config.topology, self.journal, self.setup.settings, self._worker)
+        self.discovery = Discovery(self.network, config.discover_links)
+        self.network.observers.append(self.discovery)
         self.settler = Settler(self.network, config.settle)
         self._worker.after_turn = self.settler.poke
         self.listeners = Listeners(self.journal, self._connect)
@@ -76,7 +79,7 @@ class Proxy:
         self.listeners.adopt(await self.listeners.bind(self.setup.routes), self.setup.connections)
         for make in self._makers:
             self._services.append(make(self))
-        self.introduce(gaps(self.config.topology))
+        self.introduce(gaps(self.config.topology, self.config.discover_links))
         self.network.start()
         for service in self._services:
             service.start()
@@ -109,6 +112,7 @@ class Proxy:
     def _tick(self) -> None:
         self._ticker = asyncio.get_running_loop().call_later(TICK, self._tick)
         self.journal.tick()
+        self.discovery.tick()
 
     def _connect(
         self, switch: End, controller: End, peer: Peer, name: str, done: Callable[[Connection], None]
@@ -117,16 +121,16 @@ class Proxy:
         return Connection(channel, switch, controller, self.journal, self.settler, done)
 
 
-def gaps(topology: Topology) -> Iterator[str]:
+def gaps(topology: Topology, discover_links: bool = False) -> Iterator[str]:
     """What the configuration leaves out, without which a quiet proxy would be mistaken for a safe network."""
     linked = {port.switch for link in topology.links for port in (link.source, link.target)}
+    remedy = "; list them under `links`"
+    if discover_links:
+        remedy = " until the controller's LLDP shows them; if it sends none, list them under `links`"
     if not linked and len(topology.switches) != 1:
-        yield (
-            "no links are configured, so each switch is verified alone and no loop between switches "
-            "can be found; list them under `links`"
-        )
+        yield f"no links are configured, so no loop between switches can be found{remedy}"
     elif linked and (alone := [name for name in topology.switches if name not in linked]):
-        yield f"no links are configured for {', '.join(alone)}, so no loop through there can be found"
+        yield f"no links are configured for {', '.join(alone)}, so no loop through there can be found{remedy}"
     nameless = [
         name
         for name, datapath_id in topology.switches.items()

@@ -53,7 +53,7 @@ def check(config: Config) -> Iterator[str]:
     if config.http:
         _check_token(config.http, config.http_token_file)
     yield from setup.warnings
-    yield from gaps(config.topology)
+    yield from gaps(config.topology, config.discover_links)
 
 
 def _check_token(address: HttpAddress, file: Path | None) -> None:
