@@ -12,13 +12,12 @@ from os_ken.topology.switches import LLDPPacket
 
 from tests.openflow.transcript import DATAPATH, serialize
 from tests.proxy.harness import OF13, message
-from veriproxy.discovery.observer import Discovery, LinkOrigin
+from veriproxy.discovery.observer import TICK, Discovery, LinkOrigin
 from veriproxy.model.change import parse_change
 from veriproxy.model.topology import Host, Link, Port, Topology
 from veriproxy.openflow.attachment import Attachment, Peer
 from veriproxy.openflow.frames import Version
 from veriproxy.openflow.network import Network
-from veriproxy.proxy.journal import TICK
 from veriproxy.verify.policy import DEFAULT_POLICIES
 from veriproxy.verify.verifier import Verifier
 

@@ -6,8 +6,8 @@ import pytest
 
 from tests.discovery.fabric import FLOOD, PORTS, RING, Fabric, arp_request, both_ways, lldp, port, tagged
 from veriproxy.discovery import storms
+from veriproxy.discovery.observer import TICK
 from veriproxy.discovery.recent import Recent
-from veriproxy.proxy.journal import TICK
 from veriproxy.report.json import finding_json
 from veriproxy.report.text import format_finding
 

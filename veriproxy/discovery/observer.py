@@ -16,6 +16,7 @@ from veriproxy.openflow.network import Network
 from veriproxy.openflow.observer import Observer
 from veriproxy.verify.check import Check
 
+TICK = 0.5  # seconds
 GRACE = 6.0  # seconds for a switch's links to be found, before their lack is reported
 _NAMED = 10  # switches in that report
 
@@ -34,7 +35,7 @@ class KnownLink:
 
 
 class Discovery(Observer):
-    """Its owner calls `tick` twice a second. All of it is for the event loop."""
+    """Its owner calls `tick` every TICK seconds. All of it is for the event loop."""
 
     def __init__(self, network: Network, finds_links: bool = True) -> None:
         self._network = network
