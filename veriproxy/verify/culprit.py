@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
-from veriproxy.model.change import Change, FlowMod
+from veriproxy.model.change import Change, FlowMod, PortChange
 from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
 from veriproxy.verify.inspection import Witness
+from veriproxy.verify.verdict import TracedHop
 
 
 class Suspects:
@@ -40,16 +41,20 @@ class Suspects:
         """The latest change that concerns the witness's packet at a switch on its path."""
         if self.only:
             return self.only
-        latest: tuple[int, Change | None] = (-1, None)
+        latest: tuple[bool, int] = (False, -1)  # whether it is surely concerned, and its place
+        culprit = None
         for hop, header in zip(witness.path, map(Match.from_cube, witness.headers), strict=True):
             for index, change in reversed(self._by_switch.get(hop.switch, ())):
-                if index <= latest[0]:
+                if (True, index) <= latest:
                     break
-                if (
-                    not isinstance(change, FlowMod)
-                    or change.rule in hop.rules
-                    or change.rule.match.overlaps(header)
-                ):
-                    latest = index, change
-                    break
-        return latest[1]
+                if isinstance(change, FlowMod) and not _meets(change, hop, header):
+                    continue
+                # Another port may matter too, as one that a group watches, but is the last to be blamed.
+                sure = not isinstance(change, PortChange) or change.port.number in (hop.in_port, hop.out_port)
+                if (sure, index) > latest:
+                    latest, culprit = (sure, index), change
+        return culprit
+
+
+def _meets(change: FlowMod, hop: TracedHop, header: Match) -> bool:
+    return change.rule in hop.rules or change.rule.match.overlaps(header)
