@@ -15,7 +15,7 @@ from tests.openflow.transcript import add
 from tests.proxy.harness import Controller
 from tests.proxy.wired import Wired, dial
 from tests.support import free_ports, is_listening, wait_for
-from veriproxy.formats.config import load_config
+from veriproxy.formats.config import load_config, with_known_controllers
 from veriproxy.proxy.reload import reload
 from veriproxy.proxy.server import Proxy
 from veriproxy.report.events import Reporter
@@ -69,7 +69,7 @@ class Rig:
         path.write_text(
             f"{text}\nevents: events.jsonl\nhttp: off\nbudget: 60\nchannels: [{first}, {channels}]"
         )
-        return load_config(path)
+        return with_known_controllers(load_config(path))
 
     def _await(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(60)
@@ -168,6 +168,19 @@ def test_a_switch_that_is_no_longer_allowed_is_disconnected(rig):
     assert s1.send() == 0
     assert "s2 disconnected: the datapath id 0000000000000002 is not under `allow`" in rig.said
     assert "the new `vlan_limit` takes effect only at a restart" in rig.said
+
+
+def test_a_slice_knows_its_controller_however_the_channel_spells_it(rig):
+    s1, _ = rig.start(PAIR)
+    with Controller() as second:
+        [port], far = free_ports(1), f"TCP:127.0.0.1:{second.port}"
+        channel = f"{{listen: 'tcp:127.0.0.1:{port}', controller: '{far}'}}"
+        policy = f"check: slice, controller: '{far}', within: 'ip,nw_dst=192.0.0.0/8', action: block"
+        assert rig.reload(f"invariants: [{{{policy}}}]", channel)
+        assert (rig.connect(3, port, second).send(add("10.0.0.0/8", 1)), s1.send(add("10.0.0.0/8", 1))) == (
+            1,
+            0,
+        )
 
 
 def test_observing_ends_with_a_reload(rig):

@@ -43,7 +43,7 @@ def stack():
 
 def test_flags_outlast_a_reload_and_sigterm_ends_it_with_the_counts_while_a_plugin_hangs(workspace, stack):
     controller, path = stack.enter_context(Controller()), workspace.path / "proxy.yaml"
-    proxy = start_proxy(workspace, controller.port, PAIR + BLOCK + "budget: 60")
+    proxy = start_proxy(workspace, controller.port, PAIR + BLOCK + "budget: 0.05\nover_budget: wait")
     s1, s2 = (stack.enter_context(closing(Wired.connect(dial(proxy.port), controller, n))) for n in (1, 2))
     assert loop_is_refused(s1, s2, "10.1.0.0/16")
     assert s2.send(*(with_xid(add("10.1.0.0/16", 2), xid) for xid in range(100, 109))) == 9

@@ -29,7 +29,11 @@ class Wired:
         wired = cls(switch, Peer(controller.accept_socket()), datapath_id)
         switch.send(HELLO)
         assert (switch.receive(), wired.upstream.receive()) == (controller.hello, HELLO)
-        wired.send(add("192.0.2.0/24", EDGE))  # a change waits for the reading
+        try:
+            wired.send(add("192.0.2.0/24", EDGE))  # a change waits for the reading
+        except OSError:
+            wired.close()
+            raise
         return wired
 
     def send(self, *frames):

@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from veriproxy.errors import InputError
 from veriproxy.formats.text import excerpt
@@ -21,7 +21,6 @@ class Address:
 
     host: str
     port: int
-    spelling: str = field(default="", compare=False)  # as the user wrote it
     tls: bool = False
 
     @property
@@ -66,7 +65,7 @@ def _address(text: str, found: re.Match[str] | None) -> Address:
         raise InputError(f"{excerpt(host)} is not a host name")
     if port > 65535:
         raise InputError(f"{port} is not a TCP port: the highest is 65535")
-    return Address(host, port, text.strip(), found["scheme"].lower() == "ssl")
+    return Address(host, port, found["scheme"].lower() == "ssl")
 
 
 def datapath_id(text: str) -> int:

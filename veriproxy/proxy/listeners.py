@@ -165,7 +165,7 @@ class Listeners:
         try:
             if not await self._dial(address, controller):
                 return
-            name, ended = address.spelling or str(address), partial(self._ended, listener)
+            name, ended = str(address), partial(self._ended, listener)
             connection = self._connect(switch.end, controller.end, peer, name, ended)
             switch.taken = controller.taken = True
         finally:
