@@ -86,9 +86,9 @@ packages-build packages-demo packages-test:
 	$(BIN)/python $(PIP) "setuptools>=68" --editable .
 	@touch $@ .venv/.built
 
-# The install above compiles the extension and touches this file, so only later edits come here.
+# The install above compiles the extension and touches this file, but make has judged the file's age before that.
 .venv/.built: $(C_SOURCES) | .venv/.installed
-	$(SETUP) build_ext --inplace --force
+	@test -e $@ && test -z "$$(find $^ -prune -newer $@)" || $(SETUP) build_ext --inplace --force
 	@touch $@
 
 # Asking pip for ".[dev]" would compile the extension again.
