@@ -1,5 +1,6 @@
 """Faults under a stream of changes. After each, `rig.check` compares the model with the switches' dumps, and
 what each side received with what the other sent. The tests share one network, as an operator's faults do.
+Those that end connections are kept apart, since Open vSwitch waits ever longer to retry if they come close.
 """
 
 import signal
@@ -56,16 +57,6 @@ def test_a_killed_proxy_restarts_with_no_stored_state_and_knows_what_was_done_me
         stream.advance()
     rig.check()
     assert len(rig.send("s3", route(1, 2))) == 1
-
-
-def test_a_controller_dies_in_the_middle_of_a_message_and_comes_back(rig):
-    with rig.stream() as stream:
-        rig.drivers[0].crash()
-        rig.proxy.wait_for_output("can't reach the controller")
-        assert all(switch["uncertain"] and switch["rules"] for switch in rig.model().values())
-        rig.restart_controller()
-        stream.advance()
-    rig.check()
 
 
 def test_a_killed_switch_keeps_its_rules_as_uncertain_until_it_returns_empty_and_the_others_go_on(rig):
@@ -164,6 +155,17 @@ def test_what_a_full_table_rejects_is_undone_whatever_follows_it(rig, name):
     finally:
         ovs.vsctl("clear", "Bridge", name, "flow_tables")
     assert all(line.up for line in lines)
+
+
+def test_a_controller_dies_in_the_middle_of_a_message_and_comes_back(rig):
+    with rig.stream() as stream:
+        rig.drivers[0].crash()
+        rig.proxy.wait_for_output("can't reach the controller")
+        rig.proxy.wait_for(lambda: all(one["uncertain"] for one in rig.model().values()), "doubt of them all")
+        assert all(one["rules"] for one in rig.model().values())
+        rig.restart_controller()
+        stream.advance()
+    rig.check()
 
 
 def test_rules_expire_by_either_timeout_with_or_without_a_flow_removed_message(rig):
