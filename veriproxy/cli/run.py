@@ -52,6 +52,7 @@ def _file(*names: str, help: str) -> Callable[[_Command], _Command]:
 )
 @click.option("--http", metavar="IP:PORT|off", help="Where the status page is.  [default: 127.0.0.1:9653]")
 @_file("--events", help="Append each event to this file, as a line of JSON.")
+@_file("--record", help="Save every change in this file, as a trace for `veriproxy replay`.")
 @click.option(
     "--observe/--no-observe", default=None, help="Block and hold nothing; alarm on what would have been."
 )
@@ -64,7 +65,7 @@ def _file(*names: str, help: str) -> Callable[[_Command], _Command]:
 @_file("--controller-private-key", help="Another key towards the controller.")
 @_file("--controller-certificate", help="Another certificate towards the controller.")
 @_file("--controller-ca-cert", help="Another authority for the controller's certificate.")
-def command(path: Path | None, check_config: bool, **options: Any) -> None:
+def command(path: Path | None, record: Path | None, check_config: bool, **options: Any) -> None:
     """Verify changes on their way from a controller to its switches.
 
     Point the switches at the listening address. It runs until SIGINT or SIGTERM, and SIGHUP makes it read its
@@ -72,13 +73,19 @@ def command(path: Path | None, check_config: bool, **options: Any) -> None:
     """
     from veriproxy.formats.config import CONFIG_NAME
     from veriproxy.proxy import service
+    from veriproxy.proxy.recorder import Recording
     from veriproxy.web.site import Site
 
     flags = _Flags(**options)
     if path is None and Path(CONFIG_NAME).exists():
         path = Path(CONFIG_NAME)  # if it goes missing, a reload fails and doesn't take the defaults
     if not check_config:
-        service.run(partial(_load, path, flags), partial(_load_again, path, flags, _is_empty(path)), [Site])
+        recording = [] if record is None else [partial(Recording, record)]
+        service.run(
+            partial(_load, path, flags),
+            partial(_load_again, path, flags, _is_empty(path)),
+            [Site, *recording],
+        )
         return
     for warning in service.check(_load(path, flags)):
         click.echo(printable(warning), err=True)

@@ -55,6 +55,7 @@ class Proxy:
         self._worker.after_turn = self.settler.poke
         self.listeners = Listeners(self.journal, self._connect)
         self._ticker: asyncio.TimerHandle | None = None
+        self.before_stop: list[Callable[[], None]] = []  # called while the switches are still connected
         self._makers = services
         self._services: list[Service] = []
 
@@ -99,6 +100,8 @@ class Proxy:
         if self._ticker:
             self._ticker.cancel()
         self.settler.cancel()
+        for call in self.before_stop:
+            call()
         await self.listeners.stop()
         for service in self._services:
             await service.stop()

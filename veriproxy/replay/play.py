@@ -133,7 +133,9 @@ class Player:
         if step.kind is Kind.REJECTED or not changes:
             return Verdict(step.kind is Kind.REJECTED)
         if step.kind is not Kind.BLOCKED:
-            return verifier.apply(*changes, force=step.kind is not Kind.SENT, controller=step.controller)
+            verifier._note_doubts(changes)  # and from here on only the records count, as in the proxy
+            packed = verifier._network.pack(changes)
+            return verifier._transact(packed, (), step.kind is not Kind.SENT, True, step.controller)
         reasons = verifier.what_if(*changes, controller=step.controller).violations
         if step.culprit:
             culprit = next(records.unpack(step.culprit, self._names.__getitem__))

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count, filterfalse
 from pathlib import Path
@@ -106,7 +107,9 @@ def open_history(
     else:
         history = read_recording(path)
     if history.has_verdicts:
-        config, links = with_known_controllers(config), history.links
+        links = history.links
+        with suppress(InputError):  # the proxy may have had its controller from a flag
+            config = with_known_controllers(config)
     else:
         links = tuple(dict.fromkeys(history.links + config.topology.links))
     switches = _all_switches(history.switches, config, path, config_path)

@@ -36,6 +36,7 @@ class Timeline:
         self.steps: list[Step] = []
         self._model, self._events, self._settle = model, events, config.settle
         self.switches, self._relayed = model.switches, relayed
+        self._discovers = config.discover_links
         self._now = min(connection.first for connection in events).time
         self._unsettled: float | None = None  # when the first change since the last pause was
         self._timeouts: list[tuple[float, int, Follower, Rule]] = []  # a heap
@@ -70,7 +71,8 @@ class Timeline:
             elif event is None:
                 follower.disconnect(connection)
             elif isinstance(event, Probe):
-                self.links.probe(connection.name, event)
+                if self._discovers:
+                    self.links.probe(connection.name, event)
             else:
                 follower.follow(connection, event, controllers[connection])
             while follower.timeouts:
