@@ -7,6 +7,7 @@ import { layOut } from "./layout.js";
 import { drawRoutes } from "./routes.js";
 import { Viewport } from "./viewport.js";
 
+const FEW = 12; // switches; so many are drawn with their hosts even in a small window
 const BOX_HEIGHT = 28;
 const MOST_HOSTS = 6; // around one switch; the last then stands for the rest
 
@@ -40,7 +41,7 @@ export class TopologyMap {
     fill(this.#layers.switches, [...this.#nodes.values()].map((node) => node.element));
     const small = network.switches.length <= 30, widest = Math.max(0, ...[...this.#nodes.values()].map((n) => n.width));
     const around = small && network.hosts.length ? 84 : small ? 44 : 24;
-    this.#view.setContent([...this.#places.values()], { x: Math.max(around, widest / 2) + 30, y: around });
+    this.#view.setContent([...this.#places.values()], { x: around + widest / 2 + 4, y: around });
     const down = links.filter((link) => !link.up).length;
     const summary = `${counted(this.#nodes.size, "switch")} and ${counted(links.length, "link")}, ${down} down`;
     this.#element.setAttribute("aria-label", `Topology of ${summary}`);
@@ -122,11 +123,10 @@ export class TopologyMap {
     const view = this.#view, nodes = [...this.#nodes.values()], room = new Room(view.width, view.height);
     const apart = { x: this.#spacing * view.scale.x, y: this.#spacing * view.scale.y };
     const boxed = apart.y > BOX_HEIGHT + 20 && nodes.every((node) => node.width + 22 < apart.x);
-    const roomy = boxed && Math.min(apart.x, apart.y) > 96;
+    const roomy = boxed && Math.min(apart.x, apart.y) > (nodes.length <= FEW ? 60 : 110);
     const onPath = new Set(this.#routes.flatMap((route) => route.hops.map((hop) => hop.switch)));
     for (const element of [this.#element, $("legend")]) element.classList.toggle("dense", !boxed);
     this.#element.classList.toggle("tracing", onPath.size > 0);
-    room.take({ x: view.width - 28, y: 72, width: 56, height: 144 }); // the buttons
     for (const node of nodes) {
       const dot = Math.min(Math.max(apart.y / 3, 6), 12) + Math.min(node.peers.length / 4, 4) + (node.tone === "good" ? 0 : 2);
       const width = boxed ? node.width : dot, height = boxed ? BOX_HEIGHT : dot;

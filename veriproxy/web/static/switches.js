@@ -30,7 +30,7 @@ export class SwitchesPanel {
     const shown = found.sort((a, b) => well(a) - well(b) || byName(a.name, b.name)).slice(0, MOST_ROWS);
     setText($("switches-note"), (shown.length < found.length ? `${MOST_ROWS} of ` : "") + counted(found.length, "switch"));
     render($("switches-list"), shown, () =>
-      table(["Switch", "State", "Rules", "Datapath id", "Controllers", "Ports"], shown.map((device) => this.#row(device))),
+      table(["Switch", "State", "Rules", "Ports and connections"], shown.map((device) => this.#row(device))),
     );
   }
 
@@ -42,16 +42,20 @@ export class SwitchesPanel {
       !port.up && [" ", tag("bad", "down")],
     ]);
     const controllers = (device.connections ?? []).filter((one) => !one.auxiliary).map((one) =>
-      h("div", one.controller, h("span.quiet", ` ${one.role}, OpenFlow ${one.version}`)),
+      `${one.role} controller ${one.controller}, OpenFlow ${one.version}`,
     );
+    const about = [device.datapath_id && `datapath ${device.datapath_id}`, ...controllers].filter(Boolean).join(" · ");
     const more = device.ports.length - MOST_PORTS;
     return [
       h("td", link(device.name, device.name, () => this.#page.openRules(device.name))),
       h("td", tag(...condition(device))),
       h("td", { "data-label": "rules" }, number(device.rules)),
-      h("td", device.datapath_id && h("code", device.datapath_id)),
-      h("td", controllers),
-      h("td.wide", device.cause && h("div.message", `In doubt: ${device.cause}`), ports, more > 0 && ` and ${number(more)} more`),
+      h(
+        "td.wide",
+        device.cause && h("div.message", `In doubt: ${device.cause}`),
+        h("div", ports, more > 0 && ` and ${number(more)} more`),
+        h("div.quiet", about),
+      ),
     ];
   }
 }
