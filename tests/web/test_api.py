@@ -1,6 +1,7 @@
 """The API of a real proxy, between a scripted controller and a ring of Open vSwitch bridges."""
 
 import json
+import signal
 import zipfile
 from types import SimpleNamespace
 
@@ -58,6 +59,7 @@ def test_the_network_has_each_switch_link_and_host(ring):
     s1, *_, spare = network["switches"]
     assert (s1["name"], s1["datapath_id"], s1["state"], s1["rules"]) == ("s1", f"{1:016x}", "known", 2)
     assert [port["port"] for port in s1["ports"]] == [1, 2, 3, "LOCAL"]
+    assert s1["ports"][-1] == {"port": "LOCAL", "name": "s1", "up": True}
     assert [(one["version"], one["role"]) for one in s1["connections"]] == [("1.3", "equal")]
     assert (spare["state"], spare["cause"], spare["connections"]) == ("unseen", "it hasn't connected yet", [])
     assert len(network["links"]) == 3
@@ -141,7 +143,7 @@ def test_only_a_get_under_a_loopback_name_is_answered(ring):
 
 
 def test_a_standing_violation_shrinks_as_it_is_repaired_and_then_ends(ring):
-    """It changes the network, so it comes last."""
+    """From here on, the tests change the network."""
 
     def packets():
         return [one["packets"] for one in ring.http.get("violations")["violations"] if one["certain"]]
@@ -154,3 +156,19 @@ def test_a_standing_violation_shrinks_as_it_is_repaired_and_then_ends(ring):
     assert ring.http.get(f"violations/{brief['id']}")["since"] == brief["since"] is not None
     assert ring.s2.flows(ROUTE(9, 1)) == []
     ring.proxy.wait_for(lambda: not packets(), "the whole repair")
+
+
+def test_the_api_follows_a_reload_that_removes_a_switch_and_a_link_that_goes_down(ring, tmp_path):
+    path = ring.ovs.workspace.path / "proxy.yaml"
+    path.write_text(CONFIG.replace("spare: 9", "other: 8"))
+    ring.proxy.process.popen.send_signal(signal.SIGHUP)
+    ring.ovs.ofctl("mod-port", "s1", "2", "down")
+
+    def picture():
+        network = ring.http.get("network")
+        down = [link["ports"] for link in network["links"] if not link["up"]]
+        return [switch["name"] for switch in network["switches"]], down
+
+    ring.proxy.wait_for(lambda: picture() == (["s1", "s2", "s3", "other"], [["s1:2", "s2:3"]]), "the reload")
+    (tmp_path / "now.zip").write_bytes(ring.http.ask("/api/snapshot").body)
+    assert json.loads(run("check", tmp_path / "now.zip", "--json").stdout)["switches"] == 4

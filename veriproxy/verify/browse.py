@@ -1,6 +1,7 @@
 """Reads a model that may hold millions of rules, without making an object of each."""
 
 import struct
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -10,7 +11,7 @@ from veriproxy.model.actions import format_actions
 from veriproxy.model.change import Change, FlowMod
 from veriproxy.model.match import Match
 from veriproxy.model.match_syntax import fields_of
-from veriproxy.model.records import _TERM, _pack_terms, _unpack_terms, pack
+from veriproxy.model.records import _TERM, _pack_terms, _unpack_terms, pack, split
 from veriproxy.model.rule import Rule
 from veriproxy.model.slots import unpack_actions
 from veriproxy.verify.verifier import Verifier
@@ -23,12 +24,17 @@ _DETAILS = struct.Struct("=QHHHH")  # struct vp_details
 
 def rule_counts(verifier: Verifier) -> dict[str, int]:
     """By switch."""
-    return dict(zip(verifier.switches, _native.rule_counts(verifier._engine), strict=True))
+    counts = _native.rule_counts(verifier._engine)
+    return {name: counts[id_] for name, id_ in verifier._network.ids.items()}
 
 
 def setup_records(verifier: Verifier) -> bytes:
     """The model's links, and each switch's knowledge and table misses where they are not the default."""
-    return _native.setup_records(verifier._engine)
+    records, network = _native.setup_records(verifier._engine), verifier._network
+    if len(network.ids) == len(network.names):
+        return records
+    present = set(network.ids.values())  # the engine keeps the switches that a reload has removed
+    return b"".join(record for record in split(records) if _PAIR.unpack_from(record)[0] in present)
 
 
 def setup(verifier: Verifier) -> list[Change]:
@@ -93,14 +99,16 @@ def _named_fields(match: Match) -> bytes:
 class RuleCopy:
     """Every rule of a model at one moment, as the engine holds them. It owes nothing to the engine."""
 
-    switches: tuple[str, ...]
+    switches: dict[int, str]  # by their ids
     leaves: bytes
     actions: bytes
     details: bytes
 
     @classmethod
     def of(cls, verifier: Verifier) -> "RuleCopy":
-        return cls(verifier.switches, *_native.copy_rules(verifier._engine))
+        return cls(
+            {id_: name for name, id_ in verifier._network.ids.items()}, *_native.copy_rules(verifier._engine)
+        )
 
     def lines(self) -> dict[str, list[str]]:
         """Each switch's rules as `str` spells them, by table and falling priority.
@@ -118,7 +126,7 @@ class RuleCopy:
             text = str(rule).removesuffix("actions=drop")
             return text[:-1] + "," if has_match and rule.selector else text
 
-        found: list[list[tuple[int, int, str]]] = [[] for _ in self.switches]
+        found: dict[int, list[tuple[int, int, str]]] = defaultdict(list)
         at = 0
         while at < len(self.leaves):
             term_count, rule_count = _PAIR.unpack_from(self.leaves, at)
@@ -131,7 +139,7 @@ class RuleCopy:
                     f"{start(table, priority, details_id, bool(match))}{match}actions={actions(actions_id)}"
                 )
                 found[switch].append((table, -priority, text))
-        return {name: [line[2] for line in sorted(found[id_])] for id_, name in enumerate(self.switches)}
+        return {name: [line[2] for line in sorted(found[id_])] for id_, name in self.switches.items()}
 
 
 def _strings(copy: bytes) -> Iterator[tuple[int, bytes]]:

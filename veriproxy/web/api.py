@@ -10,7 +10,7 @@ from importlib.metadata import version
 from veriproxy.formats.config import Config
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.network import Network
-from veriproxy.verify.browse import Search
+from veriproxy.verify.browse import Search, rule_counts, setup_records
 from veriproxy.verify.policy import Response
 from veriproxy.verify.trace import trace
 from veriproxy.verify.verdict import Finding
@@ -39,6 +39,7 @@ class Api:
         self._history = history
         self._config = config
         self._version = version("veriproxy")
+        self._wired: tuple[object, Json] = (None, {})
         self.access = Access(network.desk, lambda: (network.revision, history.revision))
 
     def health(self) -> bytes:
@@ -78,8 +79,11 @@ class Api:
             }
 
             def read() -> bytes:
-                shape = shapes.network_json(network.verifier, network.topology, {})
-                for switch in shape["switches"]:
+                shape = self._wiring()
+                for switch, count in zip(
+                    shape["switches"], rule_counts(network.verifier).values(), strict=True
+                ):
+                    switch["rules"] = count
                     datapath_id, switch["connections"] = live.get(switch["name"], (None, []))
                     switch["datapath_id"] = shapes.datapath_json(datapath_id) or switch["datapath_id"]
                 return encode(shape)
@@ -169,6 +173,16 @@ class Api:
                     items.append(item)
                     size += len(encode(item))
         return encode({**counts, name: items})
+
+    def _wiring(self) -> Json:
+        """Most changes are to rules, and leave all of the network's JSON but their counts as it was."""
+        verifier, topology = self._network.verifier, self._network.topology
+        ports = {name: verifier._engine.ports(id_) for name, id_ in verifier._network.ids.items()}
+        names = {name: switch.port_names for name, switch in self._network.switches.items()}
+        basis = (setup_records(verifier), ports, names, dict(verifier._network.doubts), topology)
+        if basis != self._wired[0]:
+            self._wired = basis, shapes.network_json(verifier, topology, names)
+        return self._wired[1]
 
     def _violation(self, id_: int) -> Json | None:
         finding = standing.current(self._network, id_)

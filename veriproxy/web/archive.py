@@ -45,7 +45,7 @@ class Frozen:
 
     @classmethod
     def of(cls, verifier: Verifier, config: Config) -> "Frozen":
-        engine, numbers = verifier._engine, range(len(verifier.switches))
+        engine, numbers = verifier._engine, verifier._network.ids.values()
         return cls(
             Config(topology=config.topology, policies=config.policies, plugins=config.plugins),
             RuleCopy.of(verifier),
@@ -63,7 +63,7 @@ class Frozen:
         linked = {link.source for link in links}
         topology = replace(
             topology,
-            switches={name: topology.switches.get(name) for name in names},
+            switches={name: topology.switches.get(name) for name in names.values()},
             links=links,
             hosts=tuple(host for host in topology.hosts if host.at not in linked),
         )
@@ -80,7 +80,7 @@ class Frozen:
                 states.setdefault(change.switch, []).append(change)
         yield CONFIG_NAME, format_config(replace(self.config, topology=topology, table_miss_of=misses), None)
         lines = self.rules.lines()
-        for name, groups, ports in zip(names, self.groups, self.ports, strict=True):
+        for name, groups, ports in zip(names.values(), self.groups, self.ports, strict=True):
             yield (
                 f"{name}.flows",
                 "\n ".join(["OFPST_FLOW reply (OF1.3) (xid=0x2):", *lines.pop(name)]) + "\n",

@@ -1,7 +1,7 @@
 """Remembers the latest changes and refusals, and when each violation began. It formats them only if asked."""
 
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -22,18 +22,18 @@ REFUSALS = 100  # different ones
 _OF_A_TRANSACTION = 20  # changes; a bundle or a reading can have a million
 
 
-@dataclass(slots=True)
-class _Entry:
-    time: float
-    records: bytes
-    count: int  # of records
-    controller: str | None
+@dataclass(frozen=True, slots=True)
+class _Outcome:
     origin: Origin = Origin.CONTROLLER
     verdict: str = "pass"
     invariants: tuple[str, ...] = ()
     cause: str = ""
     cut: bool = False  # the transaction had more records
-    rows: list[Json] | None = None  # for the last of the records, the latest first
+
+
+_QUIET = _Outcome()
+# The time, the records and the controller. A tuple, since the relay makes one for each read.
+_Entry = tuple[float, bytes, str | None, _Outcome]
 
 
 @dataclass(slots=True)
@@ -54,20 +54,21 @@ class History(Observer):
 
     def __init__(self, network: Network, tallies: Callable[[Verdict], Sequence[Tally]]) -> None:
         self.started = time.time()
-        self.revision = 0
+        self.revision = 0  # rises with what `Network.revision` leaves out
         self.last_progress = time.monotonic()  # when a check last ended
-        self.counts = Counter({"pass": 0, "alarm": 0, "block": 0})  # of the controllers' changes
+        self.counts = {"pass": 0, "alarm": 0, "block": 0}  # of the controllers' changes
         self.began: dict[int, float] = {}  # by a violation's id
         self._network = network
         self._tallies = tallies
-        self._entries: deque[_Entry] = deque()
-        self._held = 0  # the changes in them
+        self._entries: deque[_Entry] = deque(maxlen=CHANGES)
         self._refusals: dict[int, Refused] = {}  # by id, the latest last
         self._prune_at = 1000
 
     def passed(self, switch: str, records: bytes, count: int, controller: str | None) -> None:
         self.counts["pass"] += count
-        self._add(_Entry(time.time(), records, count, controller))
+        if count >= CHANGES:  # so at most one long run is kept
+            self._entries.clear()
+        self._entries.append((time.time(), records, controller, _QUIET))
 
     def judged(self, judgement: Judgement) -> None:
         verdict = judgement.verdict
@@ -77,8 +78,8 @@ class History(Observer):
         cut, records = len(records) > _OF_A_TRANSACTION, records[:_OF_A_TRANSACTION]
         names = tuple(dict.fromkeys(finding.invariant for finding in verdict.violations))
         if records:
-            sent = b"".join(records), len(records), judgement.controller, judgement.origin
-            self._add(_Entry(time.time(), *sent, word, names, judgement.cause, cut))
+            outcome = _Outcome(judgement.origin, word, names, judgement.cause, cut)
+            self._entries.append((time.time(), b"".join(records), judgement.controller, outcome))
         self.settled(verdict)
 
     def settled(self, verdict: Verdict) -> None:
@@ -108,22 +109,7 @@ class History(Observer):
 
     def changes(self, limit: int) -> list[Json]:
         """The latest first."""
-        rows: list[Json] = []
-        for entry in reversed(self._entries):
-            wanted = min(limit - len(rows), entry.count)
-            if not wanted:
-                break
-            if entry.rows is None or len(entry.rows) < wanted:
-                entry.rows = list(self._rows(entry, wanted))[::-1]
-            rows += entry.rows[:wanted]
-        return rows
-
-    def _add(self, entry: _Entry) -> None:
-        self.revision += 1
-        self._entries.append(entry)
-        self._held += entry.count
-        while self._held - self._entries[0].count >= CHANGES:
-            self._held -= self._entries.popleft().count
+        return list(islice(self._rows(limit), limit))
 
     def _refused(self, finding: Finding, count: int, now: float) -> None:
         earlier = self._refusals.pop(finding.id, None)
@@ -132,19 +118,22 @@ class History(Observer):
         if len(self._refusals) > REFUSALS:
             del self._refusals[next(iter(self._refusals))]
 
-    def _rows(self, entry: _Entry, count: int) -> Iterator[Json]:
-        records = b"".join(deque(split(entry.records), count))
-        for change in self._network.verifier._network.unpack(records):
-            yield {
-                "time": time_json(entry.time),
-                "switch": change.switch,
-                "change": clipped(_with_cause(change, entry.cause)),
-                "verdict": entry.verdict,
-                "invariants": entry.invariants,
-                "origin": entry.origin.name.lower(),
-                "controller": entry.controller,
-                "truncated": entry.cut,
-            }
+    def _rows(self, limit: int) -> Iterator[Json]:
+        unpack = self._network.verifier._network.unpack
+        for when, records, controller, outcome in reversed(self._entries):
+            moment = time_json(when)
+            for record in reversed(deque(split(records), limit)):
+                change = next(unpack(record))
+                yield {
+                    "time": moment,
+                    "switch": change.switch,
+                    "change": clipped(_with_cause(change, outcome.cause)),
+                    "verdict": outcome.verdict,
+                    "invariants": outcome.invariants,
+                    "origin": outcome.origin.name.lower(),
+                    "controller": controller,
+                    "truncated": outcome.cut,
+                }
 
 
 def _with_cause(change: Change, cause: str) -> Change:

@@ -88,7 +88,7 @@ def network_json(verifier: Verifier, topology: Topology, port_names: Mapping[str
     knowledge = {change.switch: change.knowledge for change in setup if isinstance(change, KnowledgeChange)}
     up = {
         name: {number: flags & _STATE == _UP for number, flags in sorted(verifier._engine.ports(index))}
-        for index, name in enumerate(verifier.switches)
+        for name, index in verifier._network.ids.items()
     }
     switches = [
         {

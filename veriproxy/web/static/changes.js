@@ -23,7 +23,9 @@ export class ChangesPanel {
     const totals = `${number(counts.pass)} passed, ${number(counts.alarm)} alarmed and ${number(counts.block)} blocked`;
     setText($("changes-note"), `The latest first. Of the controllers' changes, ${totals}.`);
     render($("changes-list"), changes, () =>
-      changes.length ? table(["Time", "Verdict", "Switch", "Change", "From"], changes.map(row)) : h("p.empty", "Nothing has changed yet."),
+      changes.length
+        ? table(["Time", "Verdict", "Switch", "Change", "From"], changes.map(row))
+        : h("p.empty", "Nothing has changed yet."),
     );
   }
 }

@@ -62,8 +62,18 @@ export function setEnabled(button, enabled) {
 }
 
 export function table(columns, rows) {
-  const head = h("tr", columns.map((name) => h("th", { scope: "col" }, name)));
-  return h("table", h("thead", head), h("tbody", rows.map((cells) => h("tr", cells))));
+  const head = h(
+    "tr",
+    columns.map((name) => h("th", { scope: "col" }, name)),
+  );
+  return h(
+    "table",
+    h("thead", head),
+    h(
+      "tbody",
+      rows.map((cells) => h("tr", cells)),
+    ),
+  );
 }
 
 /** A row of figures: each is a name, a value, and perhaps a tone and a remark. */

@@ -15,7 +15,13 @@ export function verdictOf(kind, finding) {
 
 export class FindingList {
   answer = null; // the API's latest
-  #kind; #element; #onChoose; #empty; #offset = 0; #chosen = null; #resting = null;
+  #kind;
+  #element;
+  #onChoose;
+  #empty;
+  #offset = 0;
+  #chosen = null;
+  #resting = null;
 
   /** `empty()` is what to show when there is nothing. */
   constructor(kind, onChoose, empty) {
@@ -53,7 +59,15 @@ export class FindingList {
     render(this.#element, [this.answer, this.#chosen, empty?.textContent], () => {
       // The list is one stop for the Tab key, and the arrow keys move within it.
       const stop = findings.find((finding) => finding.id === this.#resting) ?? findings[0];
-      return empty ?? [h("ul", findings.map((one) => h("li", this.#item(one, one === stop)))), this.#paging(total)];
+      return (
+        empty ?? [
+          h(
+            "ul",
+            findings.map((one) => h("li", this.#item(one, one === stop))),
+          ),
+          this.#paging(total),
+        ]
+      );
     });
   }
 
@@ -66,7 +80,8 @@ export class FindingList {
     };
     const time = finding.last ?? finding.since;
     return h(
-      "button.finding", attributes,
+      "button.finding",
+      attributes,
       h(
         "span.line",
         tag(...verdictOf(this.#kind, finding)),
@@ -86,13 +101,15 @@ export class FindingList {
       return h("button", { "data-key": text, "aria-disabled": !possible, click }, text);
     };
     const range = `${number(this.#offset + 1)}–${number(Math.min(this.#offset + PAGE, total))}`;
-    return total > PAGE && h(
-      "div.paging", turn("Previous", this.#offset - PAGE), h("span.quiet", range), turn("Next", this.#offset + PAGE),
+    return (
+      total > PAGE &&
+      h("div.paging", turn("Previous", this.#offset - PAGE), h("span.quiet", range), turn("Next", this.#offset + PAGE))
     );
   }
 
   #key(event) {
-    const items = [...this.#element.querySelectorAll(".finding")], at = items.indexOf(event.target);
+    const items = [...this.#element.querySelectorAll(".finding")],
+      at = items.indexOf(event.target);
     const next = items[{ ArrowUp: at - 1, ArrowDown: at + 1, Home: 0, End: items.length - 1 }[event.key]];
     if (at < 0 || !next) return;
     event.preventDefault();

@@ -11,12 +11,15 @@ export function textWidth(text, size) {
 /** A long name keeps its start and its end, and a datapath id loses its leading zeros. */
 export function shortened(name, most = 18) {
   const letters = [...name.replace(/^0+(?=[0-9a-f]+$)(?=.{2})/, (zeros) => (name.length === 16 ? "…" : zeros))];
-  return letters.length <= most ? letters.join("") : `${letters.slice(0, most - 7).join("")}…${letters.slice(-6).join("")}`;
+  return letters.length <= most
+    ? letters.join("")
+    : `${letters.slice(0, most - 7).join("")}…${letters.slice(-6).join("")}`;
 }
 
 /** Where the line from a box's middle towards a point is `gap` outside the box. */
 export function leaving(box, towards, gap = 0) {
-  const dx = towards.x - box.x, dy = towards.y - box.y;
+  const dx = towards.x - box.x,
+    dy = towards.y - box.y;
   const share = Math.min((box.width / 2 + gap) / Math.abs(dx), (box.height / 2 + gap) / Math.abs(dy), 1);
   return { x: box.x + dx * share, y: box.y + dy * share };
 }
@@ -24,19 +27,30 @@ export function leaving(box, towards, gap = 0) {
 /** From one box to another, bent `bend` to its right. Returns the path, and the points that make it. */
 export function curve(from, to, bend, gap = 0) {
   if (from === to) {
-    const y = from.y - from.height / 2, control = { x: from.x, y: y - 56 - Math.abs(bend) };
-    const start = { x: from.x - 6, y }, end = { x: from.x + 6, y };
-    return { start, control, end, d: `M${start.x} ${y}C${from.x - 40} ${control.y} ${from.x + 40} ${control.y} ${end.x} ${y}` };
+    const y = from.y - from.height / 2,
+      control = { x: from.x, y: y - 56 - Math.abs(bend) };
+    const start = { x: from.x - 6, y },
+      end = { x: from.x + 6, y };
+    return {
+      start,
+      control,
+      end,
+      d: `M${start.x} ${y}C${from.x - 40} ${control.y} ${from.x + 40} ${control.y} ${end.x} ${y}`,
+    };
   }
-  const dx = to.x - from.x, dy = to.y - from.y, length = Math.hypot(dx, dy) || 1;
+  const dx = to.x - from.x,
+    dy = to.y - from.y,
+    length = Math.hypot(dx, dy) || 1;
   const control = { x: from.x + dx / 2 - (2 * bend * dy) / length, y: from.y + dy / 2 + (2 * bend * dx) / length };
-  const start = leaving(from, control, gap), end = leaving(to, control, gap);
+  const start = leaving(from, control, gap),
+    end = leaving(to, control, gap);
   return { start, control, end, d: `M${start.x} ${start.y}Q${control.x} ${control.y} ${end.x} ${end.y}` };
 }
 
 /** The point that is a share of the way along a curve. */
 export function along({ start, control, end }, share) {
-  const mix = (axis) => (1 - share) ** 2 * start[axis] + 2 * share * (1 - share) * control[axis] + share ** 2 * end[axis];
+  const mix = (axis) =>
+    (1 - share) ** 2 * start[axis] + 2 * share * (1 - share) * control[axis] + share ** 2 * end[axis];
   return { x: mix("x"), y: mix("y") };
 }
 
@@ -62,9 +76,23 @@ export class Room {
 
   /** A free place of this size next to `box`, or undefined. The `corners` are less plainly the box's own. */
   beside(box, width, height, corners, gap = 1) {
-    const dx = (box.width + width) / 2 + gap, dy = (box.height + height) / 2 + gap;
-    const offsets = [[0, -dy], [0, dy], [dx, 0], [-dx, 0], [dx, -dy], [-dx, -dy], [dx, dy], [-dx, dy]].slice(0, corners ? 8 : 4);
-    const free = offsets.map(([x, y]) => ({ x: box.x + x, y: box.y + y, width, height })).find((b) => this.#isFree(b));
+    const dx = (box.width + width) / 2 + gap,
+      dy = (box.height + height) / 2 + gap;
+    const offsets = [
+      [0, -dy],
+      [0, dy],
+      [dx, 0],
+      [-dx, 0],
+      [dx, -dy],
+      [-dx, -dy],
+      [dx, dy],
+      [-dx, dy],
+    ].slice(0, corners ? 8 : 4);
+    return this.firstFree(offsets.map(([x, y]) => ({ x: box.x + x, y: box.y + y, width, height })));
+  }
+
+  firstFree(boxes) {
+    const free = boxes.find((box) => this.#isFree(box));
     return free && this.take(free);
   }
 
@@ -75,8 +103,12 @@ export class Room {
   #isFree(box) {
     const { x, y, width, height } = box;
     const inside = x > width / 2 && y > height / 2 && x < this.width - width / 2 && y < this.height - height / 2;
-    return inside && this.#taken.every(
-      (other) => 2 * Math.abs(other.x - x) >= other.width + width || 2 * Math.abs(other.y - y) >= other.height + height,
+    return (
+      inside &&
+      this.#taken.every(
+        (other) =>
+          2 * Math.abs(other.x - x) >= other.width + width || 2 * Math.abs(other.y - y) >= other.height + height,
+      )
     );
   }
 }

@@ -12,7 +12,10 @@ export function hopTable(page, hops, backAt, cause = {}) {
   };
   const rows = hops.map((hop, index) => [
     h("td.quiet", index + 1),
-    h("td", link(`hop ${index}`, hop.switch, () => page.openRules(hop.switch))),
+    h(
+      "td",
+      link(`hop ${index}`, hop.switch, () => page.openRules(hop.switch)),
+    ),
     port("in", hop, hop.in_port),
     port("out", hop, hop.out_port),
     h("td.wide", hop.rules.length ? hop.rules.map((text) => rule(hop, text)) : h("span.quiet", "no rule matches")),
@@ -23,7 +26,10 @@ export function hopTable(page, hops, backAt, cause = {}) {
 
 /** Pairs of a name and its value. One with no value is left out. */
 export function facts(...pairs) {
-  return h("dl.facts", pairs.map(([name, value]) => (value ? [h("dt", name), h("dd", value)] : null)));
+  return h(
+    "dl.facts",
+    pairs.map(([name, value]) => (value ? [h("dt", name), h("dd", value)] : null)),
+  );
 }
 
 export const packet = (text) => (text ? spelt(text) : h("span.quiet", "every field is zero"));

@@ -20,15 +20,24 @@ function histogram({ buckets, count, max_us: longest }) {
   const powers = Math.max(Math.floor(powerOf(longest)) + 1, 3) - first;
   const bars = new Array(powers * BARS).fill(0);
   for (const [bound, changes] of buckets) bars[Math.floor((powerOf(bound) - first) * BARS)] += changes;
-  const across = (bar) => `${(100 * bar) / bars.length}%`, edge = (bar) => duration(10 ** (first + bar / BARS));
+  const across = (bar) => `${(100 * bar) / bars.length}%`,
+    edge = (bar) => duration(10 ** (first + bar / BARS));
   const tallest = Math.max(...bars);
   const columns = bars.map((changes, bar) => {
     const height = Math.max((FLOOR * changes) / tallest, 3); // the rare slow change is what one looks for
     const shape = { x: across(bar + 0.08), width: across(0.84), y: `${FLOOR - height}%`, height: `${height}%`, rx: 1 };
-    return changes > 0 && svg("rect", shape, svg("title", `${counted(changes, "check")}: ${edge(bar)} to ${edge(bar + 1)}`));
+    return (
+      changes > 0 &&
+      svg(
+        height > 3 ? "rect" : "rect.rare",
+        shape,
+        svg("title", `${counted(changes, "check")}: ${edge(bar)} to ${edge(bar + 1)}`),
+      )
+    );
   });
   const ticks = Array.from({ length: powers + 1 }, (_, power) => {
-    const x = across(power * BARS), anchor = power === 0 ? "start" : power === powers ? "end" : "middle";
+    const x = across(power * BARS),
+      anchor = power === 0 ? "start" : power === powers ? "end" : "middle";
     return [
       svg("line", { x1: x, x2: x, y1: 0, y2: `${FLOOR}%` }),
       (powers <= 5 || power % 2 === 0) && svg("text", { x, y: "98%", "text-anchor": anchor }, edge(power * BARS)),

@@ -69,10 +69,13 @@ function firstGuess(distances) {
 
 function relax(points, index, distances) {
   const point = points[index];
-  let x = 0, y = 0, total = 0;
+  let x = 0,
+    y = 0,
+    total = 0;
   for (let other = 0; other < points.length; other++) {
     if (other === index) continue;
-    const dx = point.x - points[other].x, dy = point.y - points[other].y;
+    const dx = point.x - points[other].x,
+      dy = point.y - points[other].y;
     const weight = 1 / (distances[other] * distances[other]);
     const stretch = distances[other] / (Math.sqrt(dx * dx + dy * dy) || 1);
     x += weight * (points[other].x + dx * stretch);
@@ -89,11 +92,14 @@ function separate(points) {
   points.forEach((a, index) => {
     for (let other = 0; other < index; other++) {
       const b = points[other];
-      const dx = a.x - b.x || 0.001, dy = a.y - b.y;
+      const dx = a.x - b.x || 0.001,
+        dy = a.y - b.y;
       if (dx * dx + dy * dy >= 0.95 * GAP * GAP) continue;
       const push = (GAP / Math.hypot(dx, dy) - 1) / 2;
-      a.x += dx * push; a.y += dy * push;
-      b.x -= dx * push; b.y -= dy * push;
+      a.x += dx * push;
+      a.y += dy * push;
+      b.x -= dx * push;
+      b.y -= dy * push;
       moved = true;
     }
   });
@@ -103,12 +109,15 @@ function separate(points) {
 /** Centres the points, and turns their long axis sideways. Where there is none, the first two lie level. */
 function level(points) {
   const mean = (value) => points.reduce((sum, point) => sum + value(point), 0) / points.length;
-  const cx = mean((p) => p.x), cy = mean((p) => p.y);
+  const cx = mean((p) => p.x),
+    cy = mean((p) => p.y);
   for (const point of points) Object.assign(point, { x: point.x - cx, y: point.y - cy });
-  const skew = 2 * mean((p) => p.x * p.y), excess = mean((p) => p.x ** 2 - p.y ** 2);
+  const skew = 2 * mean((p) => p.x * p.y),
+    excess = mean((p) => p.x ** 2 - p.y ** 2);
   const round = Math.hypot(skew, excess) < 0.03 * mean((p) => p.x ** 2 + p.y ** 2);
   const angle = round ? Math.atan2(points[1].y - points[0].y, points[1].x - points[0].x) : Math.atan2(skew, excess) / 2;
-  const cos = Math.cos(angle), sin = Math.sin(angle);
+  const cos = Math.cos(angle),
+    sin = Math.sin(angle);
   for (const p of points) Object.assign(p, { x: p.x * cos + p.y * sin, y: p.y * cos - p.x * sin });
 }
 
@@ -125,8 +134,10 @@ function mirror(members, points, earlier) {
 
 /** The smallest box around some points. */
 export function bounds(points) {
-  const xs = points.map((point) => point.x), ys = points.map((point) => point.y);
-  const left = Math.min(...xs), top = Math.min(...ys);
+  const xs = points.map((point) => point.x),
+    ys = points.map((point) => point.y);
+  const left = Math.min(...xs),
+    top = Math.min(...ys);
   return { left, top, width: Math.max(...xs) - left, height: Math.max(...ys) - top };
 }
 
@@ -136,7 +147,9 @@ function pack(parts) {
   boxes.sort((a, b) => b.members.length - a.members.length);
   const rowWidth = Math.sqrt(2.5 * boxes.reduce((sum, box) => sum + (box.width + 1) * (box.height + 1), 0));
   const places = new Map();
-  let x = 0, y = 0, rowHeight = 0;
+  let x = 0,
+    y = 0,
+    rowHeight = 0;
   for (const { members, points, left, top, width, height } of boxes) {
     if (x > 0 && x + width > rowWidth) [x, y, rowHeight] = [0, y + rowHeight + 1, 0];
     members.forEach((name, i) => places.set(name, { x: x + points[i].x - left, y: y + points[i].y - top }));

@@ -52,7 +52,9 @@ const changes = new ChangesPanel();
 const switches = new SwitchesPanel(page);
 const lists = {
   violations: new FindingList("violations", choose, () => nothingViolated(page.status, page.network)),
-  ...(source.live && { refusals: new FindingList("refusals", choose, () => h("p.empty", "No change has been blocked.")) }),
+  ...(source.live && {
+    refusals: new FindingList("refusals", choose, () => h("p.empty", "No change has been blocked.")),
+  }),
 };
 const tabs = new Tabs((id) => {
   if (!page.network) return;
@@ -75,7 +77,8 @@ async function refreshPanel() {
 
 async function refresh() {
   const [status, network] = await Promise.all([source.get("status"), source.get("network")]);
-  const before = page.status, standing = lists.violations.answer?.total;
+  const before = page.status,
+    standing = lists.violations.answer?.total;
   if (before && before.started !== status.started) open(null); // another proxy, whose ids start again
   Object.assign(page, { status, network });
   for (const part of [map, traceBox, rules]) part.update(network);
@@ -103,8 +106,13 @@ function pause() {
 }
 
 async function start() {
-  $("enlarge").addEventListener("click", () => $("enlarge").setAttribute("aria-pressed", document.body.classList.toggle("tall")));
-  addEventListener("keydown", (event) => event.key === "Escape" && !event.target.matches("input, select") && open(null));
+  $("enlarge").addEventListener("click", () =>
+    $("enlarge").setAttribute("aria-pressed", document.body.classList.toggle("tall")),
+  );
+  addEventListener(
+    "keydown",
+    (event) => event.key === "Escape" && !event.target.matches("input, select") && open(null),
+  );
   tabs.show(source.live ? "changes" : "path");
   await refresh().catch(report);
   const [first] = source.live ? [] : lists.violations.answer.violations;

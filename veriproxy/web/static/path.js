@@ -4,7 +4,9 @@ import { $, h, render } from "./dom.js";
 
 export class PathPanel {
   subject = null;
-  #map; #onClose; #turn = 0;
+  #map;
+  #onClose;
+  #turn = 0;
 
   constructor(map, onClose) {
     this.#map = map;
@@ -40,7 +42,8 @@ export class PathPanel {
     render($("path"), [this.#turn, subject?.state], () => {
       this.#map.showRoutes(subject?.routes() ?? [], reveal);
       if (problem) return h("p.error", { role: "alert" }, problem);
-      if (!subject) return h("p.empty", "Choose a violation, or trace a packet, to see its path and the rules that it meets.");
+      if (!subject)
+        return h("p.empty", "Choose a violation, or trace a packet, to see its path and the rules that it meets.");
       const close = h("button.link", { "data-key": "close", title: "Escape", click: this.#onClose }, "Clear");
       return [h("div.heading", subject.heading(), h("span.grow"), close), subject.body()];
     });

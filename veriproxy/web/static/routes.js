@@ -8,12 +8,21 @@ export function drawRoutes(routes, boxes, bendOf, room) {
   return routes.map((route, order) => {
     const hops = route.hops.filter((hop) => boxes.has(hop.switch));
     const steps = hops.map((hop, index) => [hop, hops[index + 1] ?? route.hops[route.backAt]]);
-    const legs = new Map(steps.filter(([, next]) => next).map(([hop, next]) => [`${hop.switch}:${hop.out_port} ${next.switch}`, [hop, next]]));
+    const legs = new Map(
+      steps
+        .filter(([, next]) => next)
+        .map(([hop, next]) => [`${hop.switch}:${hop.out_port} ${next.switch}`, [hop, next]]),
+    );
     const pairs = new Set([...legs.values()].map(([hop, next]) => `${hop.switch} ${next.switch}`));
     const ends = [];
     const arrows = [...legs.values()].map(([hop, next]) => {
       const bothWays = pairs.has(`${next.switch} ${hop.switch}`);
-      const leg = curve(boxes.get(hop.switch), boxes.get(next.switch), bendOf(hop) + (bothWays ? 11 : 0) + 14 * order, 4);
+      const leg = curve(
+        boxes.get(hop.switch),
+        boxes.get(next.switch),
+        bendOf(hop) + (bothWays ? 11 : 0) + 14 * order,
+        4,
+      );
       ends.push(leg.start, leg.end);
       for (let share = 0.15; share < 0.9; share += 0.1) room.take({ ...along(leg, share), width: 6, height: 6 });
       return [svg("path.leg", { d: leg.d }), arrowhead(leg, 12)];
@@ -21,7 +30,8 @@ export function drawRoutes(routes, boxes, bendOf, room) {
     const visits = new Map();
     hops.forEach((hop, index) => visits.set(hop.switch, [...(visits.get(hop.switch) ?? []), index + 1]));
     const numbers = [...visits].map(([name, list]) => {
-      const box = boxes.get(name), text = list.slice(0, 3).join(", ") + (list.length > 3 ? "…" : "");
+      const box = boxes.get(name),
+        text = list.slice(0, 3).join(", ") + (list.length > 3 ? "…" : "");
       const corner = box.width > 24 ? clearest(box, ends) : box;
       return pill(text, room.take({ x: corner.x, y: corner.y, width: pillWidth(text), height: 18 }));
     });
@@ -33,7 +43,12 @@ export function drawRoutes(routes, boxes, bendOf, room) {
 
 /** The corner of a box that is farthest from the arrows. */
 function clearest({ x, y, width, height }, ends) {
-  const corners = [[-1, -1], [1, -1], [-1, 1], [1, 1]].map(([i, j]) => ({ x: x + (i * width) / 2, y: y + (j * height) / 2 }));
+  const corners = [
+    [-1, -1],
+    [1, -1],
+    [-1, 1],
+    [1, 1],
+  ].map(([i, j]) => ({ x: x + (i * width) / 2, y: y + (j * height) / 2 }));
   const clearance = (corner) => Math.min(30, ...ends.map((end) => Math.hypot(end.x - corner.x, end.y - corner.y)));
   return corners.reduce((best, corner) => (clearance(corner) > clearance(best) ? corner : best));
 }

@@ -8,7 +8,11 @@ const TYPING = 300; // ms without a key, after which the search starts
 
 export class RulesPanel {
   #starts = [null]; // the `after` of each page so far
-  #next = null; #running = null; #timer; #sizes = new Map(); #searched = null;
+  #next = null;
+  #running = null;
+  #timer;
+  #sizes = new Map();
+  #searched = null;
 
   constructor(onChoose) {
     $("rules-search").placeholder = source.live ? "10.0.3.1, or tcp,tp_dst=22, or table=2, or output:3" : "any text";
@@ -25,11 +29,16 @@ export class RulesPanel {
       this.search();
     });
     $("rules-next").addEventListener("click", () => this.#next !== null && this.#load([...this.#starts, this.#next]));
-    $("rules-previous").addEventListener("click", () => this.#starts.length > 1 && this.#load(this.#starts.slice(0, -1)));
+    $("rules-previous").addEventListener(
+      "click",
+      () => this.#starts.length > 1 && this.#load(this.#starts.slice(0, -1)),
+    );
   }
 
   update({ switches }) {
-    const select = $("rules-switch"), chosen = select.value, names = switches.map(({ name }) => name).sort(byName);
+    const select = $("rules-switch"),
+      chosen = select.value,
+      names = switches.map(({ name }) => name).sort(byName);
     this.#sizes = new Map(switches.map(({ name, rules }) => [name, rules]));
     render(select, names, () => names.map((value) => h("option", { value }, value)));
     if (this.#sizes.has(chosen) && select.value !== chosen) select.value = chosen;
@@ -49,7 +58,9 @@ export class RulesPanel {
   async #load(starts) {
     clearTimeout(this.#timer);
     this.#running?.abort();
-    const name = $("rules-switch").value, list = $("rules-list"), size = this.#sizes.get(name);
+    const name = $("rules-switch").value,
+      list = $("rules-list"),
+      size = this.#sizes.get(name);
     if (!name) return fill(list, h("p.empty", "There is no switch yet."));
     const running = (this.#running = new AbortController());
     const parameters = { switch: name, search: $("rules-search").value, after: starts.at(-1), limit: PAGE };
@@ -68,7 +79,14 @@ export class RulesPanel {
     setEnabled($("rules-next"), next !== null);
     list.scrollTop = 0;
     if (failure) fill(list, h("p.error", { role: "alert" }, failure.message));
-    else if (rules.length) fill(list, h("ul.rule-list", rules.map((rule) => h("li", spelt(rule)))));
+    else if (rules.length)
+      fill(
+        list,
+        h(
+          "ul.rule-list",
+          rules.map((rule) => h("li", spelt(rule))),
+        ),
+      );
     else fill(list, h("p.empty", parameters.search ? `No rule of ${name} fits.` : `${name} has no rules.`));
   }
 }

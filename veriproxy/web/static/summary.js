@@ -7,7 +7,8 @@ export class Summary {
   #last = null; // when the figures were last current, and how many changes there had been
 
   update(status, { switches, links }, { total, uncertain }) {
-    const certain = total - uncertain, down = links.filter((link) => !link.up).length;
+    const certain = total - uncertain,
+      down = links.filter((link) => !link.up).length;
     const well = switches.filter((device) => condition(device)[0] === "good").length;
     const list = [
       {
@@ -16,7 +17,11 @@ export class Summary {
         tone: certain ? "bad" : uncertain ? "doubt" : well === switches.length && well ? "good" : "",
         remark: uncertain && `and ${number(uncertain)} uncertain`,
       },
-      { name: "Switches", value: number(switches.length), remark: well < switches.length && `${number(switches.length - well)} in doubt` },
+      {
+        name: "Switches",
+        value: number(switches.length),
+        remark: well < switches.length && `${number(switches.length - well)} in doubt`,
+      },
       { name: "Links", value: number(links.length), remark: down && `${number(down)} down` },
       { name: "Rules", value: number(status.rules) },
       ...(source.live ? this.#traffic(status) : []),
@@ -32,7 +37,11 @@ export class Summary {
   /** Says that what is shown is no longer current. */
   fail(failure) {
     const busy = failure.status === 503;
-    const what = busy ? "The proxy is busy" : failure.status ? "The proxy refuses the page" : "The proxy is unreachable";
+    const what = busy
+      ? "The proxy is busy"
+      : failure.status
+        ? "The proxy refuses the page"
+        : "The proxy is unreachable";
     const age = this.#last ? ` What you see is from ${clock(this.#last.time)}.` : "";
     show("bad", "Not live", `${what}${failure.status ? `: ${failure.message}` : ""}.${age} The page keeps trying.`);
     document.title = "Not live · veriproxy";
@@ -40,7 +49,9 @@ export class Summary {
 
   #traffic({ changes, held, overruns }) {
     const now = { time: Date.now(), total: changes.pass + changes.alarm + changes.block };
-    const rate = this.#last ? Math.round((1000 * (now.total - this.#last.total)) / (now.time - this.#last.time || 1)) : 0;
+    const rate = this.#last
+      ? Math.round((1000 * (now.total - this.#last.total)) / (now.time - this.#last.time || 1))
+      : 0;
     this.#last = now;
     return [
       { name: "Changes", value: number(now.total), remark: rate > 0 && `${number(rate)} a second` },
@@ -60,18 +71,31 @@ function show(tone, state, notice) {
 }
 
 function errorsOf({ errors }) {
-  return Object.entries(errors).map(([name, count]) => `${name} failed with an error ${counted(count, "time")}.`).join(" ");
+  return Object.entries(errors)
+    .map(([name, count]) => `${name} failed with an error ${counted(count, "time")}.`)
+    .join(" ");
 }
 
 /** What an empty list of violations means. It is good news only as far as anything could be checked. */
 export function nothingViolated({ invariants, baseline }, { switches, links }) {
-  if (!invariants.length) return h("p.empty", h("strong", "Nothing is checked"), "The configuration has no invariants.");
+  if (!invariants.length)
+    return h("p.empty", h("strong", "Nothing is checked"), "The configuration has no invariants.");
   const doubted = switches.filter((device) => device.state !== "known").length;
-  const names = invariants.slice(0, 8).map(({ name }) => name).join(", ");
-  const caveat = !switches.length ? " There is no switch yet."
-    : doubted ? ` The rules of ${counted(doubted, "switch")} are not known for certain.`
-    : switches.length > 1 && !links.length ? " No links are known, so each switch is checked alone."
-    : "";
+  const names = invariants
+    .slice(0, 8)
+    .map(({ name }) => name)
+    .join(", ");
+  const caveat = !switches.length
+    ? " There is no switch yet."
+    : doubted
+      ? ` The rules of ${counted(doubted, "switch")} are not known for certain.`
+      : switches.length > 1 && !links.length
+        ? " No links are known, so each switch is checked alone."
+        : "";
   const more = invariants.length > 8 ? ` and ${number(invariants.length - 8)} more` : "";
-  return h(`p.empty.${caveat ? "" : "good"}`, h("strong", baseline ? "None is new" : "None"), `Checked: ${names}${more}.${caveat}`);
+  return h(
+    `p.empty.${caveat ? "" : "good"}`,
+    h("strong", baseline ? "None is new" : "None"),
+    `Checked: ${names}${more}.${caveat}`,
+  );
 }

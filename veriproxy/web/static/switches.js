@@ -6,7 +6,8 @@ const MOST_ROWS = 200;
 const MOST_PORTS = 48; // of one switch
 
 export class SwitchesPanel {
-  #page; #network = { switches: [], links: [], hosts: [] };
+  #page;
+  #network = { switches: [], links: [], hosts: [] };
 
   constructor(page) {
     this.#page = page;
@@ -16,38 +17,56 @@ export class SwitchesPanel {
   /** Those in trouble come first. */
   update(network) {
     this.#network = network;
-    const peers = peersOf(network), wanted = $("switches-search").value.trim().toLowerCase();
+    const peers = peersOf(network),
+      wanted = $("switches-search").value.trim().toLowerCase();
     const described = network.switches.map((device) => ({
       ...device,
       ports: device.ports.map((port) => ({ ...port, peers: peers.get(`${device.name}:${port.port}`) ?? [] })),
     }));
     const words = (device) => [
-      device.name, device.datapath_id, condition(device)[1],
-      ...device.ports.flatMap((port) => [port.name, port.up ? "" : "down", ...port.peers.filter((peer) => !peer.includes(":"))]),
+      device.name,
+      device.datapath_id,
+      condition(device)[1],
+      ...device.ports.flatMap((port) => [
+        port.name,
+        port.up ? "" : "down",
+        ...port.peers.filter((peer) => !peer.includes(":")),
+      ]),
     ];
     const found = described.filter((device) => words(device).some((word) => word?.toLowerCase().includes(wanted)));
     const well = (device) => condition(device)[0] === "good";
     const shown = found.sort((a, b) => well(a) - well(b) || byName(a.name, b.name)).slice(0, MOST_ROWS);
-    setText($("switches-note"), (shown.length < found.length ? `${MOST_ROWS} of ` : "") + counted(found.length, "switch"));
+    setText(
+      $("switches-note"),
+      (shown.length < found.length ? `${MOST_ROWS} of ` : "") + counted(found.length, "switch"),
+    );
     render($("switches-list"), shown, () =>
-      table(["Switch", "State", "Rules", "Ports and connections"], shown.map((device) => this.#row(device))),
+      table(
+        ["Switch", "State", "Rules", "Ports and connections"],
+        shown.map((device) => this.#row(device)),
+      ),
     );
   }
 
   #row(device) {
-    const ports = device.ports.slice(0, MOST_PORTS).map((port, index) => [
-      index > 0 && h("span.quiet", " · "),
-      this.#page.portName(device.name, port.port),
-      port.peers.length > 0 && h("span.quiet", ` to ${port.peers.join(", ")}`),
-      !port.up && [" ", tag("bad", "down")],
-    ]);
-    const controllers = (device.connections ?? []).filter((one) => !one.auxiliary).map((one) =>
-      `${one.role} controller ${one.controller}, OpenFlow ${one.version}`,
-    );
+    const ports = device.ports
+      .slice(0, MOST_PORTS)
+      .map((port, index) => [
+        index > 0 && h("span.quiet", " · "),
+        this.#page.portName(device.name, port.port),
+        port.peers.length > 0 && h("span.quiet", ` to ${port.peers.join(", ")}`),
+        !port.up && [" ", tag("bad", "down")],
+      ]);
+    const controllers = (device.connections ?? [])
+      .filter((one) => !one.auxiliary)
+      .map((one) => `${one.role} controller ${one.controller}, OpenFlow ${one.version}`);
     const about = [device.datapath_id && `datapath ${device.datapath_id}`, ...controllers].filter(Boolean).join(" · ");
     const more = device.ports.length - MOST_PORTS;
     return [
-      h("td", link(device.name, device.name, () => this.#page.openRules(device.name))),
+      h(
+        "td",
+        link(device.name, device.name, () => this.#page.openRules(device.name)),
+      ),
       h("td", tag(...condition(device))),
       h("td", { "data-label": "rules" }, number(device.rules)),
       h(
@@ -64,7 +83,11 @@ export class SwitchesPanel {
 function peersOf({ links, hosts }) {
   const peers = new Map();
   const add = (port, peer) => peers.set(port, [...(peers.get(port) ?? []), peer]);
-  for (const { ports: [one, other], one_way: oneWay, discovered } of links) {
+  for (const {
+    ports: [one, other],
+    one_way: oneWay,
+    discovered,
+  } of links) {
     const remark = discovered ? " (discovered)" : "";
     add(one, other + remark);
     if (!oneWay) add(other, one + remark);

@@ -3,7 +3,8 @@ import { $ } from "./dom.js";
 
 export class Tabs {
   current = null;
-  #buttons; #onShow;
+  #buttons;
+  #onShow;
 
   /** `onShow` gets the id of each panel as it comes into sight. */
   constructor(onShow) {

@@ -11,7 +11,9 @@ const place = (outcome) => (outcome.port === null ? outcome.switch : `${outcome.
 
 export class TraceSubject {
   state = null;
-  #page; #from; #packet;
+  #page;
+  #from;
+  #packet;
 
   constructor(page, from, text) {
     this.#page = page;
@@ -25,7 +27,9 @@ export class TraceSubject {
     for (const name of ["from", "packet"]) $(`trace-${name}`).removeAttribute("aria-invalid");
     try {
       const answer = source.live ? await source.get("trace", { from: this.#from, packet: this.#packet }) : {};
-      this.state = { ...answer, copy: 0, time: Date.now() };
+      // Of several copies, one that goes wrong is shown first.
+      const wrong = answer.outcomes?.findIndex(({ fate }) => TONES[fate] === "bad") ?? 0;
+      this.state = { ...answer, copy: Math.max(wrong, 0), time: Date.now() };
     } catch (failure) {
       if (failure.status === 400) $(`trace-${failure.message.split(":")[0]}`)?.setAttribute("aria-invalid", true);
       throw failure;
@@ -59,7 +63,11 @@ export class TraceSubject {
         this.state.copy = index;
         this.#page.showAgain();
       };
-      return h("button", { "data-key": `copy ${index}`, "aria-pressed": index === copy, click }, `${one.fate} at ${place(one)}`);
+      return h(
+        "button",
+        { "data-key": `copy ${index}`, "aria-pressed": index === copy, click },
+        `${one.fate} at ${place(one)}`,
+      );
     });
     return [
       copies.length > 1 && h("div.copies", { role: "group", "aria-label": "The packet's copies" }, copies),
@@ -93,8 +101,13 @@ export class TraceBox {
   update({ switches, links, hosts }) {
     this.#hosts = hosts;
     const linked = new Set(links.flatMap((link) => link.ports));
-    const ports = switches.flatMap(({ name, ports }) => ports.filter((p) => p.port !== "LOCAL").map((p) => `${name}:${p.port}`));
-    const places = [...hosts.map((host) => host.name), ...ports.filter((port) => !linked.has(port))].slice(0, MOST_PLACES);
+    const ports = switches.flatMap(({ name, ports }) =>
+      ports.filter((p) => p.port !== "LOCAL").map((p) => `${name}:${p.port}`),
+    );
+    const places = [...hosts.map((host) => host.name), ...ports.filter((port) => !linked.has(port))].slice(
+      0,
+      MOST_PLACES,
+    );
     render($("trace-places"), places, () => places.map((value) => h("option", { value })));
     $("trace-from").placeholder = places[0] ?? "s1:1";
   }
@@ -103,6 +116,8 @@ export class TraceBox {
   #spelt(text) {
     const address = this.#hosts.find((host) => host.name === text)?.ip ?? text;
     if (/^\d+(\.\d+){3}$/.test(address)) return `ip,nw_dst=${address},nw_ttl=64`;
-    return /^[\da-f:]*::[\da-f:]*$|^([\da-f]+:){7}[\da-f]+$/i.test(address) ? `ipv6,ipv6_dst=${address},nw_ttl=64` : text;
+    return /^[\da-f:]*::[\da-f:]*$|^([\da-f]+:){7}[\da-f]+$/i.test(address)
+      ? `ipv6,ipv6_dst=${address},nw_ttl=64`
+      : text;
   }
 }

@@ -7,10 +7,16 @@ const MOST_SCALE = 420; // pixels a link
 const FITTED_SCALE = 210;
 
 export class Viewport {
-  #element; #changed; #whole = bounds([{ x: 0, y: 0 }]); #margin = { x: 0, y: 0 };
+  #element;
+  #changed;
+  #whole = bounds([{ x: 0, y: 0 }]);
+  #margin = { x: 0, y: 0 };
   #wanted = null; // the box to keep in sight, until the user moves the picture
-  #centre = { x: 0, y: 0 }; #zoom = 1; #base = { x: 1, y: 1 };
-  width = 0; height = 0;
+  #centre = { x: 0, y: 0 };
+  #zoom = 1;
+  #base = { x: 1, y: 1 };
+  width = 0;
+  height = 0;
   dragged = false; // whether the latest press moved the picture
 
   constructor(element, changed) {
@@ -108,7 +114,8 @@ export class Viewport {
       last = event;
     };
     addEventListener("pointermove", move, { signal: held.signal });
-    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => held.abort(), { signal: held.signal });
+    for (const end of ["pointerup", "pointercancel"])
+      addEventListener(end, () => held.abort(), { signal: held.signal });
   }
 
   /** Where the page itself scrolls, the wheel is left to it until the picture has the focus. */

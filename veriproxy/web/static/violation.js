@@ -9,7 +9,8 @@ const SHOWN = 4; // of a list, until it is opened
 
 export class ViolationSubject {
   state = null; // what is shown; the panel draws anew when it changes
-  #page; #opened = false;
+  #page;
+  #opened = false;
 
   constructor(page, kind, id) {
     this.#page = page;
@@ -46,7 +47,8 @@ export class ViolationSubject {
   }
 
   body() {
-    const finding = this.state, [first] = finding.path;
+    const finding = this.state,
+      [first] = finding.path;
     const entry = first && first.in_port !== null && `${first.switch}:${first.in_port}`;
     const canTrace = entry && source.live && this.kind === "violations" && typeof first.in_port === "number";
     const about = facts(
@@ -54,7 +56,13 @@ export class ViolationSubject {
       ["Change", finding.change && spelt(`${finding.switch}: ${finding.change}`)],
       ["Packets", finding.packets.length > 0 && this.#packets(finding.packets)],
       ["From", finding.entries.length > 0 && this.#entries(finding.entries)],
-      ["Example", [packet(finding.example), canTrace && link("trace", "Trace it", () => this.#page.trace(entry, finding.example))]],
+      [
+        "Example",
+        [
+          packet(finding.example),
+          canTrace && link("trace", "Trace it", () => this.#page.trace(entry, finding.example)),
+        ],
+      ],
       ["Note", finding.truncated && "This is cut short. The events file and check --json have all of it."],
     );
     return h("div.story", about, hopTable(this.#page, finding.path, finding.back_at, finding));
@@ -80,6 +88,9 @@ export class ViolationSubject {
     if (lines.length <= SHOWN + 1) return lines;
     const toggle = (event) => (this.#opened = event.target.open);
     const summary = h("summary.quiet", { "data-key": "packets" }, `${number(lines.length - SHOWN)} more lines`);
-    return [lines.slice(0, SHOWN), h("details", { open: this.#opened ? "" : null, toggle }, summary, lines.slice(SHOWN))];
+    return [
+      lines.slice(0, SHOWN),
+      h("details", { open: this.#opened ? "" : null, toggle }, summary, lines.slice(SHOWN)),
+    ];
   }
 }
