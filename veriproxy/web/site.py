@@ -15,6 +15,7 @@ from veriproxy.formats.http import TOKEN_VARIABLE, HttpAddress, read_token
 from veriproxy.proxy.server import Proxy
 from veriproxy.web.guard import Guard, is_loopback
 from veriproxy.web.history import History
+from veriproxy.web.metrics import Scraper
 
 if TYPE_CHECKING:
     from veriproxy.web.server import Server
@@ -35,6 +36,7 @@ class Site:
         self._history = History(proxy.network, proxy.journal.tallies)
         if self._listener:
             proxy.network.observers.append(self._history)
+            self._scraper = Scraper(proxy)
 
     def start(self) -> None:
         if self._notice:
@@ -74,13 +76,14 @@ class Site:
 
     async def _serve(self, listener: socket.socket) -> None:
         try:
-            await asyncio.to_thread(importlib.import_module, "veriproxy.web.routes")
+            for module in ("veriproxy.web.routes", "prometheus_client.core"):
+                await asyncio.to_thread(importlib.import_module, module)
             from veriproxy.web.api import Api
             from veriproxy.web.routes import routes
             from veriproxy.web.server import Server
 
             api = Api(self._proxy.network, self._history, lambda: self._proxy.config)
-            server = Server(routes(api), self._guard, self._proxy.journal.failure)
+            server = Server([*routes(api), self._scraper.route()], self._guard, self._proxy.journal.failure)
             await server.start(listener)
             self._server = server
         except Exception as error:
