@@ -142,6 +142,24 @@ def test_a_slow_tls_reader_gets_all_that_was_sent_before_a_hang_up(pki, guarded,
         assert [frame == numbered(number) for number, frame in enumerate(relayed)] == [True] * count
 
 
+@pytest.mark.parametrize(
+    ("own", "authority", "cause"),
+    [
+        ("sw1", "switch", "is not signed by the ca_cert"),
+        ("ctl", "controller", "trust the proxy's certificate"),
+    ],
+)
+def test_a_controller_and_a_proxy_that_distrust_each_other_say_which(pki, tmp_path, own, authority, cause):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        far = f"ssl:127.0.0.1:{listener.getsockname()[1]}"
+        text = f"channels: [{{listen: 'tcp:127.0.0.1:0', controller: '{far}'}}]"
+        config = configured(tmp_path, f"{text}\nssl: {{{pki.yaml(own, authority)}}}")
+        with proxy_in_thread(config, Verifier(config.topology), notes := []) as port, closing(dial(port)):
+            with pytest.raises(OSError):
+                pki.context("ctl", "switch").wrap_socket(listener.accept()[0], server_side=True)
+            wait_for(lambda: any(cause in note for note in notes))
+
+
 def test_a_controller_without_tls_is_explained(pki, tmp_path):
     with Controller() as controller:
         config = configured(

@@ -6,7 +6,7 @@ import os
 
 from tests.report.examples import LOOP
 from tests.support import wait_for
-from veriproxy.report.events import Reporter
+from veriproxy.report.events import EventsFile, Reporter
 from veriproxy.report.outlet import Outlet
 from veriproxy.verify.verdict import Verdict
 
@@ -16,6 +16,8 @@ def test_a_fifo_that_nobody_reads_loses_counted_events_and_its_reader_gets_whole
     reporter = Reporter(path, terminal := io.StringIO(), limit=10_000)
     for number in range(5000):
         reporter.warning("test", str(number))
+        if number % 1000 == 0:
+            reporter.use(EventsFile(path, 10_000))  # as on SIGHUP
     kept = 5000 - reporter.lost_events
     assert 0 < kept < 5000
     assert f"{path}: events are being lost: nothing reads them" in terminal.getvalue()

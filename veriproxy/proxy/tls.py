@@ -45,6 +45,7 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
         self._failed = failed
         self._first = b""  # the peer's first bytes
         self._open = False  # `inner` has been told of the connection
+        self._heard = False  # and has been given bytes
         self._broken = False
         self._finished = False  # the proxy has sent its last byte
         self._peer_finished = False
@@ -78,6 +79,7 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
     def connection_lost(self, error: Exception | None) -> None:
         self._deadline.cancel()
         if self._open:
+            self._suspect_distrust()
             self._inner.connection_lost(error)
         else:
             self._fail("it hung up during the handshake" if self._first or not self._server else "")
@@ -163,6 +165,7 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
             failure = _cause(error)
         self._flush()
         if parts:
+            self._heard = True
             self._inner.data_received(b"".join(parts))
         if failure:
             self._fail(failure)
@@ -173,8 +176,14 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
         """With TLS's own goodbye or without: OpenFlow's frames say where they end."""
         if not self._peer_finished:
             self._peer_finished = True
+            self._suspect_distrust()
             if not self._inner.eof_received():
                 self.close()
+
+    def _suspect_distrust(self) -> None:
+        """TLS 1.3 refuses a client after the client's handshake has ended, and a reset can lose the alert."""
+        if not (self._server or self._heard or self._finished):
+            self._fail("it hung up straight after the handshake, so it may not trust the proxy's certificate")
 
     def _say_goodbye(self) -> None:
         if not self._finished and not self._broken:

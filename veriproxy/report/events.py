@@ -75,12 +75,16 @@ class Reporter:
         return self._lost_before + (file.outlet.lost if file else 0)
 
     def use(self, file: EventsFile | None) -> None:
-        """Appends to this file from now on, and closes the last."""
+        """Appends to this file from now on, and closes the last. A pipe that is open stays as it is."""
         if file:
             path = file.path
             file.outlet.losing = lambda cause: self.note(f"{path}: events are being lost: {cause}")
             file.outlet.recovered = lambda count: self.note(f"{path}: writing again, after {count:,} lost")
         with self._file_lock:
+            if file and self._file and self._file.outlet.shares_a_pipe_with(file.outlet):
+                self._file.outlet.limit = file.outlet.limit
+                file.outlet.release()
+                return
             if self._file:
                 self._lost_before += self._file.outlet.lost
                 self._file.outlet.release()

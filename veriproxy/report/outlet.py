@@ -26,7 +26,7 @@ class Outlet(io.RawIOBase):
 
     def __init__(self, descriptor: int, limit: int = QUEUE_BYTES) -> None:
         self.name = descriptor
-        self._limit = limit
+        self.limit = limit
         self.lost = 0  # lines, in all
         self.losing: Callable[[str], object] = lambda cause: None
         self.recovered: Callable[[int], object] = lambda count: None
@@ -58,7 +58,7 @@ class Outlet(io.RawIOBase):
                 return len(data)
             if self._thread is None:
                 cause = self._put(data)
-            elif self._queue and self._queued + len(data) > self._limit:
+            elif self._queue and self._queued + len(data) > self.limit:
                 cause = "nothing reads them"
             else:
                 self._queue.append(data)
@@ -67,6 +67,12 @@ class Outlet(io.RawIOBase):
                 return len(data)
         self._account(data, cause)
         return len(data)
+
+    def shares_a_pipe_with(self, other: "Outlet") -> bool:
+        """Whether the two have queues for one reader, whose lines they could mix."""
+        if not (self._thread and other._thread) or self._closing or other._closing:
+            return False
+        return os.path.sameopenfile(self._descriptor, other._descriptor)
 
     def release(self) -> None:
         """Closes it once the queue is written, and doesn't wait for that."""
