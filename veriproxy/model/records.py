@@ -210,6 +210,27 @@ def table_of(record: bytes) -> int:
     return record[5]
 
 
+def priority_of(record: bytes) -> int:
+    return int(_HEAD.unpack_from(record)[3])
+
+
+def flags_of(record: bytes) -> int:
+    return int(_HEAD.unpack_from(record)[4])
+
+
+def hard_timeout_of(record: bytes) -> int:
+    return int(_HEAD.unpack_from(record)[10])
+
+
+def match_of(record: bytes) -> Match:
+    return _unpack_terms(record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size])
+
+
+def actions_of(record: bytes) -> bytes:
+    """The slots of its actions."""
+    return record[_HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size :]
+
+
 def decides_one_rule(record: bytes) -> bool:
     """Whether it leaves the rule with its key the same, whatever that was before, and touches no other."""
     _, command, table, _, flags, _, _, port, group, *_, cookie_mask = _HEAD.unpack_from(record)

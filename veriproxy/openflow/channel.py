@@ -171,7 +171,11 @@ class Channel:
 
     def _take_from_switch(self, session: _Session, data: bytes) -> None:
         mirror, buffer, offset = session.mirror, self._from_switch + data, 0
+        tap = None
         while offset < len(buffer) and not mirror.dismissed:
+            if tap is None and (tap := self._out.tap):  # one may be put in as a message is handled
+                end = skip_frames(buffer, offset, 0)
+                buffer, offset = tap.inbound(buffer[offset:end]) + buffer[end:], 0
             careful = session.gate.stalled or mirror.admission.withholding
             end = offset if careful else skip_frames(buffer, offset, mirror.stop_types)
             self._to_controller(session, buffer[offset:end])
@@ -198,7 +202,8 @@ class Channel:
                 session.mirror.dismiss(f"it sent over {BACKLOG_LIMIT:,} bytes before it was admitted")
             return
         if self._withheld:
-            data, self._withheld = bytes(self._withheld + data), bytearray()
+            early, self._withheld = bytes(self._withheld), bytearray()
+            data = (self._out.tap.inbound(early) if self._out.tap else early) + data
         self._out.send(Side.CONTROLLER, data)
         self._show_packets(session, data)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum, auto
+from typing import Protocol
 
 
 class Side(StrEnum):
@@ -48,17 +49,40 @@ class Close:
 Command = Send | StartTimer | Close
 
 
+class Tap(Protocol):
+    """Lies between a channel and its switch, and may edit what passes. Both methods take whole frames."""
+
+    def outbound(self, data: bytes) -> None:
+        """Sends them on with `Outbox.put`, now or later."""
+
+    def inbound(self, data: bytes) -> bytes:
+        """What the channel is to see of them."""
+
+
 class Outbox:
     """Collects commands. `wake` asks for an event, for those that arise between the channel's own."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self.wake = wake
         self.in_event = False  # `take` is about to be called
-        self.empty = True
+        self.empty = True  # never while there is a tap, which no shortcut may pass by
+        self.tap: Tap | None = None
         self._timers: dict[Timer, float] = {}
         self._frames: dict[Side, list[bytes]] = {}
 
+    def divert(self, tap: Tap | None) -> None:
+        self.tap = tap
+        self._added()
+
     def send(self, side: Side, data: bytes) -> None:
+        if self.tap and side is Side.SWITCH:
+            self.tap.outbound(data)
+        elif data:
+            self._frames.setdefault(side, []).append(data)
+            self._added()
+
+    def put(self, side: Side, data: bytes) -> None:
+        """Sends past the tap."""
         if data:
             self._frames.setdefault(side, []).append(data)
             self._added()
@@ -73,7 +97,7 @@ class Outbox:
         commands += [Send(side, b"".join(parts)) for side, parts in self._frames.items()]
         self._timers.clear()
         self._frames.clear()
-        self.in_event, self.empty = False, True
+        self.in_event, self.empty = False, not self.tap
         return commands
 
     def _added(self) -> None:

@@ -32,7 +32,7 @@ class Mirror:
         self, network: Network, version: Version, out: Outbox, peer: Peer, controller: str | None
     ) -> None:
         self._network = network
-        self._out = out
+        self.out = out
         self.version = version
         self.switch: Switch | None = None  # None until the connection has been admitted
         self.attachment: Attachment | None = None
@@ -59,7 +59,7 @@ class Mirror:
         return self._all_types if self.requests.expecting or not self.switch else self._report_types
 
     def start_timer(self, timer: Timer, seconds: float) -> None:
-        self._out.start_timer(timer, seconds)
+        self.out.start_timer(timer, seconds)
 
     def expire(self, timer: Timer) -> None:
         if timer is Timer.PROBE:
@@ -74,11 +74,11 @@ class Mirror:
     def join(self, switch: Switch, attachment: Attachment) -> None:
         self.switch, self.attachment = switch, attachment
         switch.attach(self, attachment)
-        self._out.wake()
+        self.out.wake()
 
     def dismiss(self, reason: str) -> None:
         self.dismissed = self.dismissed or reason
-        self._out.wake()
+        self.out.wake()
 
     def close(self, reason: str) -> None:
         self.admission.close()
@@ -161,7 +161,7 @@ class Mirror:
         self.switch.follower.progress()
         if replies is not None:
             self.overdue = False
-            self.switch.follower.listed(self, replies)
+            self.switch.follower.listed(self, self._network.sift(self.switch, replies))
 
     def _surprised(self) -> None:
         if self.switch:

@@ -9,6 +9,7 @@ from veriproxy.model.topology import Topology
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.desk import Desk, Steps, job
 from veriproxy.openflow.observer import Judgement, Observer, Origin
+from veriproxy.openflow.requests import Replies
 from veriproxy.openflow.settings import Settings
 from veriproxy.openflow.switch import Switch
 from veriproxy.verify.verdict import Finding, Verdict
@@ -50,6 +51,8 @@ class Network:
         self.desk = desk or Desk()
         self.clock = clock
         self.observers: list[Observer] = []
+        # What the model is to see of a reading. The audit takes out what an earlier run has left there.
+        self.sift: Callable[[Switch, Replies], Replies] = lambda switch, replies: replies
         self.switches: dict[str, Switch] = {}  # those that have connected
         self.other_violations: dict[int, Finding] = {}  # standing ones that aren't the verifier's, by id
         self.last_change = float("-inf")  # when the model last changed
