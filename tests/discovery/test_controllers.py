@@ -148,7 +148,11 @@ def test_the_links_of_os_kens_topology_app_carry_a_loop_through_reloads_until_di
     proxy.wait_for(lambda: found(proxy) == LINKS, "the links")
     for name in NAMES:
         ring.ofctl("add-flow", name, "priority=1,ip,actions=output:2")
-    (loop,) = proxy.wait_for(lambda: [one for one in proxy.standing() if one["certain"]], "the alarm")
+
+    def loops():
+        return [one for one in proxy.standing() if one["invariant"] == "loop" and one["certain"]]
+
+    (loop,) = proxy.wait_for(loops, "the alarm")
     assert loop["message"] == "packets circle out of vp-a:2, vp-b:2, vp-c:2"
 
     def reload(config):
@@ -156,10 +160,10 @@ def test_the_links_of_os_kens_topology_app_carry_a_loop_through_reloads_until_di
         (ring.workspace.path / "proxy.yaml").write_text(config)
         proxy.process.popen.send_signal(signal.SIGHUP)
         proxy.wait_for_output("reloaded the configuration", done + 1)
-        return [one for one in proxy.standing() if one["certain"]]
+        return [one["id"] for one in loops()]
 
     renamed = CONFIG.replace("vp-a", "first")
-    assert [one["invariant"] for one in reload(renamed)] == ["loop"]
+    assert reload(renamed) == [loop["id"]]
     assert reload(renamed + "discover_links: false") == []
     assert found(proxy) == LINKS
     assert "internal error" not in proxy.output()

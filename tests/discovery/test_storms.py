@@ -8,6 +8,7 @@ from tests.discovery.fabric import FLOOD, PORTS, RING, Fabric, arp_request, both
 from veriproxy.discovery import storms
 from veriproxy.discovery.observer import TICK
 from veriproxy.discovery.recent import Recent
+from veriproxy.openflow.observer import Observer
 from veriproxy.report.json import finding_json
 from veriproxy.report.text import format_finding
 
@@ -127,6 +128,16 @@ def test_a_storm_that_starts_again_is_a_new_alarm():
         net.waiting.clear()
         net.run(QUIET)
     assert len({storm.id for storm in net.journal.resolved}) == len(net.journal.raised) == 2
+
+
+def test_observers_hear_of_a_storms_start_and_end():
+    net, heard = Hub(RING), []
+    net.network.observers.append(observer := Observer())
+    observer.settled = heard.append
+    net.inject("s1:1", ARP)
+    net.run(2)
+    net.wait(QUIET)
+    assert [(len(verdict.violations), len(verdict.resolved)) for verdict in heard] == [(1, 0), (0, 1)]
 
 
 def test_a_storm_is_seen_where_its_entry_is_not():

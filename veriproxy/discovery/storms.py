@@ -123,11 +123,16 @@ class StormWatch:
             back_at=0,
         )
         self._network.other_violations[storm.id] = finding
-        self._network.journal.verdict(Verdict(violations=(finding,)))
+        self._publish(Verdict(violations=(finding,)))
 
     def _resolve(self, storm: _Storm) -> None:
         if finding := self._network.other_violations.pop(storm.id, None):
-            self._network.journal.verdict(Verdict(resolved=(finding,)))
+            self._publish(Verdict(resolved=(finding,)))
+
+    def _publish(self, verdict: Verdict) -> None:
+        """Observers hear of it as they do of other alarms that no transaction raised."""
+        self._network.journal.verdict(verdict)
+        self._network.tell("settled", verdict)
 
 
 def _describe(circuit: Circuit) -> str:
