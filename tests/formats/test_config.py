@@ -5,9 +5,12 @@ from pathlib import Path
 import pytest
 
 from veriproxy.errors import InputError
+from veriproxy.formats.audit_config import AuditConfig, Collector
 from veriproxy.formats.config import Address, Channel, Config, OverBudget, load_config, parse_address
 from veriproxy.model.change import Miss
+from veriproxy.model.match import Match
 from veriproxy.model.topology import Host, Link, LinkKind, Port
+from veriproxy.proxy.setup import prepare
 from veriproxy.verify.policy import Policy, Response
 
 FULL = """\
@@ -150,11 +153,11 @@ def test_an_error_names_the_line_the_key_and_the_cause(text, message):
     assert str(error.value).startswith("veriproxy.yaml:" + message)
 
 
-def test_keys_that_this_version_does_not_act_on_are_accepted_with_a_warning(caplog):
-    assert load("http: 127.0.0.1:9653\naudit: {tables: 60, probes: 9}") == Config()
-    assert caplog.messages == [
-        "veriproxy.yaml:2: audit.probes: this version doesn't act on this key",
-    ]
+def test_each_source_of_the_audit_is_named_by_its_key():
+    audit = load('audit: {sflow: 6000, postcards: "tcp,tp_dst=80", probes: 9}').audit
+    assert audit == AuditConfig(60, Collector("127.0.0.1", 6000), Match.parse("tcp,tp_dst=80"), 9)
+    audit = load("audit: {sflow: {listen: '[::1]', agents: {10.0.0.1: s1}}, probes: on}").audit
+    assert audit == AuditConfig(60, Collector("::1", 6343, {"10.0.0.1": "s1"}), None, 1000)
 
 
 @pytest.mark.parametrize(
@@ -162,14 +165,28 @@ def test_keys_that_this_version_does_not_act_on_are_accepted_with_a_warning(capl
     [("{tables: 0.5}", 0.5), ("{tables: off}", None), ("{tables: false}", None), ("off", None), ("{}", 60)],
 )
 def test_tables_are_read_at_an_interval_or_not_at_all(text, seconds, caplog):
-    assert load(f"audit: {text}").audit_tables == seconds
+    assert load(f"audit: {text}").audit.tables == seconds
     assert not caplog.messages
 
 
-@pytest.mark.parametrize("text", ["{tables: soon}", "{tables: -1}", "{tabels: 5}", "[tables]", "true"])
-def test_an_audit_that_makes_no_sense_loads_with_a_warning(text, caplog):
-    assert load(f"audit: {text}") == Config()
-    assert len(caplog.messages) == 1
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("{tables: soon}", "audit.tables: expected off or a number of seconds"),
+        ("{tables: -1}", "audit.tables: expected off or a number of seconds"),
+        ("{tabels: 5}", 'audit.tabels: unknown key (did you mean "tables"?)'),
+        ("[tables]", "audit: expected a mapping"),
+        ("{probes: 1000000}", "audit.probes: expected off or a number of probes a second, at most 100,000"),
+        ("{postcards: 'tcp,tp_dts=80'}", "audit.postcards: "),
+        ("{sflow: 'here:70000'}", "audit.sflow: expected IP:PORT"),
+        ("{sflow: {agents: {there: s1}}}", 'audit.sflow.agents.there: "there" is not an IP address'),
+    ],
+)
+def test_a_mistake_in_the_audit_stops_only_the_proxy(text, message):
+    config = load(f"audit: {text}")
+    with pytest.raises(InputError) as error:
+        prepare(config)
+    assert str(error.value).startswith(f"veriproxy.yaml:1: {message}")
 
 
 def test_the_budget_and_the_limits_reach_the_config():

@@ -1,6 +1,5 @@
 """Reads veriproxy.yaml into a Config."""
 
-import logging
 import os
 import re
 from collections.abc import Collection, Mapping
@@ -13,6 +12,7 @@ from veriproxy.errors import InputError, suggest
 from veriproxy.formats import addresses, schema
 from veriproxy.formats.addresses import Address as Address
 from veriproxy.formats.addresses import parse_address as parse_address
+from veriproxy.formats.audit_config import AuditConfig, read_audit
 from veriproxy.formats.channels import Allowed, read_allow, read_channels
 from veriproxy.formats.channels import Channel as Channel
 from veriproxy.formats.document import Document
@@ -26,7 +26,6 @@ from veriproxy.verify.policy import DEFAULT_POLICIES, Policy, Response
 
 CONFIG_NAME = "veriproxy.yaml"
 
-_log = logging.getLogger(__name__)
 _Choice = TypeVar("_Choice", bound=Enum)
 
 
@@ -55,7 +54,7 @@ class Config:
     budget: float = schema.DEFAULT_BUDGET  # seconds
     over_budget: OverBudget = OverBudget.FORWARD
     limits: Mapping[str, int] = field(default_factory=dict)  # those that the file sets
-    audit_tables: float | None = schema.DEFAULT_AUDIT_TABLES  # seconds; None is off
+    audit: AuditConfig = field(default_factory=AuditConfig)
     observe: bool = False
     discover_links: bool = True
     http: HttpAddress | None = field(default_factory=HttpAddress)  # None is off
@@ -147,40 +146,18 @@ class _Reader:
             budget=file.budget,
             over_budget=over_budget,
             limits=file.limits.model_dump(exclude_none=True),
-            audit_tables=self._audit_tables(),
+            audit=self._audit(),
             observe=file.observe,
             discover_links=file.discover_links,
             http=http,
             http_token_file=self._document.file(token_file, "http_token_file") if token_file else None,
         )
 
-    def _ignore(self, *keys: str, hint: str = "") -> None:
-        _log.warning("%s: this version doesn't act on this key%s", self._document.place(keys), hint)
-
-    def _audit_tables(self) -> float | None:
-        audit = self._file.audit
-        if _is_off(audit):
-            return None
-        if not isinstance(audit, dict):
-            if audit is not None:
-                self._ignore("audit", hint=" (write `audit: {tables: SECONDS}`)")
-            return schema.DEFAULT_AUDIT_TABLES
-        for key, value in audit.items():
-            if key != "tables" and value is not None and not _is_off(value):
-                self._ignore("audit", key, hint=suggest(key.lower(), ["tables"]))
-        seconds = audit.get("tables")
-        if _is_off(seconds) or seconds == 0:
-            return None
-        if isinstance(seconds, int | float) and seconds is not True and 0 < seconds < 1e9:
-            return float(seconds)
-        if seconds is not None:  # such a file has always loaded, so this is no error
-            _log.warning(
-                "%s: expected seconds or off, not %s; the default of %g is used",
-                self._document.place(["audit", "tables"]),
-                schema.describe(seconds),
-                schema.DEFAULT_AUDIT_TABLES,
-            )
-        return schema.DEFAULT_AUDIT_TABLES
+    def _audit(self) -> AuditConfig:
+        try:
+            return read_audit(self._document, self._file.audit, self._switch)
+        except InputError as error:  # the other commands don't use the key, and open such a file as ever
+            return AuditConfig(mistake=error)
 
     def datapath_ids(self) -> dict[str, int | None]:
         switches: dict[str, int | None] = {}
@@ -303,10 +280,6 @@ def _choice(word: object, choices: type[_Choice]) -> _Choice:
     *others, last = names
     hint = suggest(word.lower(), names) if isinstance(word, str) else ""
     raise InputError(f"expected {', '.join(others)} or {last}, not {schema.describe(word)}{hint}")
-
-
-def _is_off(value: object) -> bool:
-    return value is False or (isinstance(value, str) and value.lower() == "off")
 
 
 def _on_error(word: str) -> Response:

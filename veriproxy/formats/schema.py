@@ -11,7 +11,6 @@ from veriproxy.formats.text import excerpt
 DEFAULT_SETTLE = 1.0  # seconds
 DEFAULT_HOLD_TIMEOUT = 1.0  # seconds
 DEFAULT_BUDGET = 1.0  # seconds
-DEFAULT_AUDIT_TABLES = 60.0  # seconds
 
 Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
 Name = Annotated[str, Field(min_length=1)]

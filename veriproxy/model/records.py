@@ -18,7 +18,14 @@ from veriproxy.model.change import (
 )
 from veriproxy.model.match import Match
 from veriproxy.model.rule import ANY_GROUP, FlowFlag, Group, GroupType, Rule
-from veriproxy.model.slots import SLOT_SIZE, pack_actions, pack_buckets, unpack_actions, unpack_buckets
+from veriproxy.model.slots import (
+    SLOT_SIZE,
+    learnt_tables_of,
+    pack_actions,
+    pack_buckets,
+    unpack_actions,
+    unpack_buckets,
+)
 from veriproxy.model.syntax import ALL_TABLES
 from veriproxy.model.topology import Link, LinkKind, Port, PortFlag
 
@@ -30,6 +37,7 @@ _SWITCH_ID = struct.Struct(f"={_SWITCH}")
 _MORE = slice(struct.calcsize(_BEFORE_MORE), struct.calcsize(f"{_BEFORE_MORE}H"))
 _TERM = struct.Struct("=QQQ")  # struct vp_term
 _WORD = (1 << 64) - 1
+_LEARN = _native.ACTIONS.index("LEARN")
 
 # The rest of enum vp_command.
 _SET_PORT, _LINK_ADD, _LINK_DELETE, _SET_MISS, _SET_KNOWLEDGE = range(len(Command), len(Command) + 5)
@@ -244,6 +252,10 @@ def rule_key(record: bytes) -> bytes:
     return record[5:8] + record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size]
 
 
+def parse_rule_key(key: bytes) -> tuple[int, int, Match]:
+    return key[0], struct.unpack_from("=H", key, 1)[0], _unpack_terms(key[3:])
+
+
 def as_add(record: bytes, without_flags: int) -> bytes:
     """A listed rule's record, less some flags."""
     head = _HEAD.unpack_from(record)
@@ -257,3 +269,13 @@ def as_delete(record: bytes) -> bytes:
     switch, _, table, priority, _, term_count, _, port, group, *_ = _HEAD.unpack_from(record)
     head = _HEAD.pack(switch, Command.DELETE_STRICT, table, priority, 0, term_count, 0, port, group, *[0] * 5)
     return head + record[_HEAD.size : _HEAD.size + term_count * _TERM.size]
+
+
+def learnt_tables(records: bytes) -> set[int]:
+    """The tables that the `learn` actions of some rules and groups write to."""
+    found: set[int] = set()
+    for record in split(records):
+        start = _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size
+        if _LEARN in record[start::SLOT_SIZE]:
+            found.update(learnt_tables_of(record[start:]))
+    return found

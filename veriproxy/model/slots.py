@@ -226,3 +226,8 @@ def unpack_buckets(slots: bytes) -> tuple[Bucket, ...]:
         Bucket(unpack_actions(slot.body), slot.arg, slot.offset, slot.value & _WORD, slot.value >> 64)
         for _, slot in _unpack(slots)
     )
+
+
+def learnt_tables_of(slots: bytes) -> Iterator[int]:
+    """At any depth. A payload that looks like a `learn` counts too."""
+    return (slot[8] for slot in _SLOT.iter_unpack(slots) if slot[0] == _CODES[kinds.Learn])

@@ -55,7 +55,7 @@ class Gate:
         self.stalled = False  # so much waits that the controller isn't being read
         self._turn = False  # one has been asked for, and isn't over
         self._gap_open = False  # messages have joined the queue, and the timer for a quiet gap isn't running
-        self._budget_running = False
+        self._timed_budget = 0.0  # the budget for which the timer is running, if it is
         self._overran = -1.0  # when the last wait began that was counted as over the budget
         self._watched_types = frames.type_mask(mirror.version, *_WATCHED)
         self._guarded_types = frames.type_mask(mirror.version, *_WATCHED, *frames.CHANGE_TYPES)
@@ -122,8 +122,8 @@ class Gate:
             waits or self._partial or self._turn or judge.late
         )
         self.stalled = bool(waits) and self.backlog > BACKLOG_LIMIT
-        if waits and not self._budget_running:
-            self._budget_running = True
+        if waits and self._timed_budget != self._network.settings.budget:
+            self._timed_budget = self._network.settings.budget
             self._out.start_timer(Timer.BUDGET, self._network.settings.budget)
 
     def end_window(self) -> None:
@@ -172,13 +172,13 @@ class Gate:
     def review_budget(self) -> None:
         """For the timer. Only time in which the model was busy, and nothing got on here, counts."""
         network, judge, switch = self._network, self._judge, self._mirror.switch
-        self._budget_running = False
+        self._timed_budget = 0.0
         since = max(self._delivery.progress, self._desk.busy_since)
         left = network.settings.budget - (network.clock() - since)
         if not self.backlog or self._desk.idle or not switch or judge.objects:
             return
         if left >= 0.001:
-            self._budget_running = True
+            self._timed_budget = network.settings.budget
             self._out.start_timer(Timer.BUDGET, left)
             return
         over = f"checks have kept {switch.name} waiting for over {network.settings.budget:g} s"

@@ -52,7 +52,7 @@ class Station(Observer):
         self.progress = threading.Condition(self.lock)
         self._verifier = verifier
         self._journal = Journal(sink)
-        self.network = Network(verifier, config.topology, self._journal, Settings(tables=config.audit_tables))
+        self.network = Network(verifier, config.topology, self._journal, Settings(tables=config.audit.tables))
         self.network.observers.append(self)
         self._raises = raises
         self._on_verdict = on_verdict

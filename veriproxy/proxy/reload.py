@@ -103,6 +103,7 @@ def _reconfigure(proxy: Proxy, setup: Setup, commit: Callable[[], None]) -> Step
     changes = [*withdrawn, *change.begin(renames, retired, seen)]
     network.rename(renames)
     network.configure(setup.settings, topology)
+    proxy.audit.configure(config.audit)
     if changes:
         yield from network.forcing(changes)
     verdict = yield from job(change.finish)

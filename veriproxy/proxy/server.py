@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, Protocol
 
+from veriproxy.audit.auditor import Auditor
 from veriproxy.discovery.observer import Discovery
 from veriproxy.formats.config import Config
 from veriproxy.model.topology import Topology
@@ -51,6 +52,7 @@ class Proxy:
         self.network = Network(verifier, config.topology, self.journal, self.setup.settings, self._worker)
         self.discovery = Discovery(self.network, config.discover_links)
         self.network.observers.append(self.discovery)
+        self.audit = Auditor(self.network, self.journal)
         self.settler = Settler(self.network, config.settle)
         self._worker.after_turn = self.settler.poke
         self.listeners = Listeners(self.journal, self._connect)
@@ -82,6 +84,7 @@ class Proxy:
             self._services.append(make(self))
         self.introduce(gaps(self.config.topology, self.config.discover_links))
         self.network.start()
+        self.audit.configure(self.config.audit)
         for service in self._services:
             service.start()
         self._tick()

@@ -38,6 +38,8 @@ class Setup:
 
 def prepare(config: Config) -> Setup:
     """Raises InputError for a file that is missing or of no use. It binds and writes nothing."""
+    if config.audit.mistake:
+        raise config.audit.mistake
     warnings: list[str] = []
     routes = []
     for channel in config.channels:
@@ -58,7 +60,7 @@ def prepare(config: Config) -> Setup:
         hold_timeout=config.hold_timeout,
         budget=config.budget,
         forward_late=config.over_budget is OverBudget.FORWARD,
-        tables=config.audit_tables,
+        tables=config.audit.tables,
         observe=config.observe,
         limits=Limits(**limits),
         admit=None if config.allow is None else AllowList(config.allow),
