@@ -62,6 +62,9 @@ def test_from_a_wheel_built_from_the_sdist(source, tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         names = set(archive.namelist())
     assert {"veriproxy/py.typed", "veriproxy/_native.pyi", "veriproxy_invariants/loop.py"} <= names
+    assert {
+        f"veriproxy/web/static/{file.name}" for file in (ROOT / "veriproxy/web/static").iterdir()
+    } <= names
     assert {name.split("/")[0] for name in names if ".dist-info/" not in name} == {
         "veriproxy",
         "veriproxy_invariants",

@@ -59,7 +59,7 @@ export class SwitchesPanel {
       ]);
     const controllers = (device.connections ?? [])
       .filter((one) => !one.auxiliary)
-      .map((one) => `${one.role} controller ${one.controller}, OpenFlow ${one.version}`);
+      .map((one) => `controller ${one.controller} (${one.role}, OpenFlow ${one.version})`);
     const about = [device.datapath_id && `datapath ${device.datapath_id}`, ...controllers].filter(Boolean).join(" · ");
     const more = device.ports.length - MOST_PORTS;
     return [
