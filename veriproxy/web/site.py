@@ -36,7 +36,7 @@ class Site:
         self._history = History(proxy.network, proxy.journal.tallies)
         if self._listener:
             proxy.network.observers.append(self._history)
-            self._scraper = Scraper(proxy)
+            self._scraper: Scraper = Scraper(proxy)
 
     def start(self) -> None:
         if self._notice:
