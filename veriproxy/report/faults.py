@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-from veriproxy.model.topology import ReservedPort
 from veriproxy.report import json, text
 from veriproxy.verify.fault import Fault
 from veriproxy.verify.verdict import TracedHop
@@ -24,8 +23,11 @@ def fault_json(fault: Fault) -> dict[str, object]:
 
 def format_fault(fault: Fault) -> str:
     """With no final newline."""
+    heading = f"FAULT  {fault.kind}  at {' or '.join(fault.switches)}  (from {fault.source})"
+    if fault.source == "tables":  # its message has both sides
+        return text._lines(heading, *text._field("why", [fault.message]))
     return text._lines(
-        f"FAULT  {fault.kind}  at {' or '.join(fault.switches)}  (from {fault.source})",
+        heading,
         *text._field("why", [fault.message]),
         *text._field("packets", text._packets(fault.packets) if fault.packets else []),
         *text._field("example", [str(fault.example) or text._ALL_ZERO]),
@@ -41,8 +43,6 @@ def format_repaired(fault: Fault) -> str:
 def _side(name: str, hops: Sequence[TracedHop]) -> Iterator[str]:
     if not hops:
         yield f"  {name} nothing"
-    elif [hop.in_port for hop in hops] == [ReservedPort.ANY]:
-        yield from text._field(name, text._rules(hops[0], None) if hops[0].rules else ["no such rule"])
     else:
         yield f"  {name}"
         yield from (f"  {line}" for line in text._hops(hops, None, None, text.port_number))
