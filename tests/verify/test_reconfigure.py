@@ -1,5 +1,6 @@
 """A Verifier that is given another configuration, with its rules in place."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -133,3 +134,29 @@ def test_while_observing_nothing_is_blocked_and_a_failing_plugin_alarms_once(tmp
         ["hold"],
     ]
     assert (verifier.rule_count, any(verdict.blocked for verdict in verdicts)) == (2, False)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_after_any_reloads_it_finds_what_a_new_verifier_would(seed):
+    chance = random.Random(seed)
+    names, rules, verifier = "ab", [], Verifier(pair(), [])
+    verifier.load([f"{switch} port {number} up" for switch in names for number in (1, 2, 3)])
+    reach = Policy("reachability", options={"from": "h1", "to": "h2", "match": "ip,nw_dst=10.0.0.0/30"})
+    for _ in range(8):
+        before, names = names, chance.choice([names, names, "ba", "xy"])
+        renames = {old: new for old, new in zip(before, names, strict=True) if old != new}
+        topology = pair(*names, ports=chance.choice([[], [2], [2, 3], [2, 3]]))
+        chosen = chance.sample([LOOP, ISOLATION, reach, Policy("blackhole")], chance.randint(1, 4))
+        policies = [replace(one, action=chance.choice(["alarm", "block"])) for one in chosen]
+        reconfigure(verifier, topology, *policies, renames=renames)
+        for _ in range(3):
+            rule = f"add ip,nw_dst=10.0.0.{chance.randrange(3)},actions=output:{chance.randint(1, 4)}"
+            rules.append((side := chance.randrange(2), rule))
+            verifier.apply(f"{names[side]} {rule}", force=True)
+        if chance.random() < 0.5:  # else the next reload finds changes that haven't settled
+            verifier.settle()
+            fresh = Verifier(topology, policies)
+            ports = [f"{switch} port {number} up" for switch in names for number in (1, 2, 3)]
+            fresh.load([*ports, *(f"{names[side]} {rule}" for side, rule in rules)])
+            for policy in policies:
+                assert verifier._pairs(policy.check) == fresh._pairs(policy.check)
