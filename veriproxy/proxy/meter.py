@@ -2,11 +2,11 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from veriproxy import _native
-from veriproxy.model.change import Change, Knowledge, KnowledgeChange, LinkChange
+from veriproxy.model.change import Knowledge, KnowledgeChange, LinkChange
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.network import Network
 from veriproxy.openflow.observer import Judgement, Observer
@@ -43,8 +43,7 @@ class Meter(Observer):
         self._alarms, self._refusals = Counter[str](), Counter[str]()  # by invariant
         self._reading = _Reading()
         self._progress = network.clock()  # when a job was last seen to end
-        self._setup_source: object = None
-        self._setup: list[Change] = []
+        self._setup: object = None  # what the reading's links and unknown switches were made from
 
     def passed(self, switch: str, records: bytes, count: int, controller: str | None) -> None:
         self._events[self._network.switches[switch]]["pass"] += count
@@ -76,34 +75,35 @@ class Meter(Observer):
     def read(self) -> None:
         """It walks nothing, and takes no longer for a model with more rules."""
         network, verifier = self._network, self._network.verifier
-        counts, setup = _native.rule_counts(verifier._engine), self._read_setup()
+        counts = _native.rule_counts(verifier._engine)
         standing = [finding for ledger in verifier._ledgers for finding in ledger.reported()]
         standing += network.other_violations.values()
         # A storm is a violation of `loop` in any configuration.
         invariants = dict.fromkeys([*(ledger.check.name for ledger in verifier._ledgers), "loop"], 0)
-        links = {(one.link.source, one.link.target) for one in setup if isinstance(one, LinkChange)}
-        configured = len(links & {(link.source, link.target) for link in network.topology.links})
-        self._reading = _Reading(
-            {name: counts[id_] for name, id_ in verifier._network.ids.items()},
-            frozenset(
-                change.switch
-                for change in setup
-                if isinstance(change, KnowledgeChange) and change.knowledge is not Knowledge.KNOWN
-            ),
-            {"configured": configured, "discovered": len(links) - configured},
-            invariants | Counter(finding.invariant for finding in standing),
-            invariants | Counter(finding.invariant for finding in standing if not finding.certain),
-            invariants | verifier.errors,
+        self._reading = replace(
+            self._with_setup(self._reading),
+            rules={name: counts[id_] for name, id_ in verifier._network.ids.items()},
+            violations=invariants | Counter(finding.invariant for finding in standing),
+            uncertain=invariants | Counter(finding.invariant for finding in standing if not finding.certain),
+            errors=invariants | verifier.errors,
         )
         self._progress = network.clock()
 
-    def _read_setup(self) -> list[Change]:
-        """Unpacking the links is most of the work, and they seldom change."""
-        verifier = self._network.verifier
-        source = setup_records(verifier), verifier.switches
-        if source != self._setup_source:
-            self._setup_source, self._setup = source, list(verifier._network.unpack(source[0]))
-        return self._setup
+    def _with_setup(self, reading: _Reading) -> _Reading:
+        """Going through the links would be most of a reading's work, and they seldom change."""
+        verifier, given = self._network.verifier, self._network.topology.links
+        records = setup_records(verifier)
+        if (source := (records, verifier.switches, given)) == self._setup:
+            return reading
+        setup = list(verifier._network.unpack(records))
+        links = {(one.link.source, one.link.target) for one in setup if isinstance(one, LinkChange)}
+        configured = len(links & {(link.source, link.target) for link in given})
+        marks = (one for one in setup if isinstance(one, KnowledgeChange))
+        unknown = frozenset(one.switch for one in marks if one.knowledge is not Knowledge.KNOWN)
+        self._setup = source
+        return replace(
+            reading, unknown=unknown, links={"configured": configured, "discovered": len(links) - configured}
+        )
 
     def metrics(self) -> Iterator[Metric | Durations]:
         yield from self._of_switches()

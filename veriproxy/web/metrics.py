@@ -17,7 +17,17 @@ PATIENCE = 1.0  # seconds for the model to come free, before its last values are
 _SHARE = 0.02  # of the time, that scrapes may take
 _LONGEST_PAUSE = 1.0  # seconds from one scrape to the next, to keep to that
 # So that each has a series before its first warning. Any other kind gets one then.
-_WARNINGS = ("certificate", "limit", "link-conflict", "no-links", "refused", "reload", "takeover", "tls")
+_WARNINGS = (
+    "certificate",
+    "limit",
+    "link-conflict",
+    "no-links",
+    "recording",
+    "refused",
+    "reload",
+    "takeover",
+    "tls",
+)
 
 
 class Scraper:
