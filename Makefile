@@ -6,19 +6,20 @@ PIP := -m pip install --quiet --disable-pip-version-check
 SETUP := $(BIN)/python setup.py --quiet
 WARNINGS := -Wall -Wextra -Werror
 
-C_FILES := $(wildcard native/*/*.c native/*/*.h)
+C_FILES := $(wildcard native/*/*.c native/*/*.h fuzz/*.c fuzz/*.h)
 # The folders are listed too, so that removing a file counts as a change.
 C_SOURCES := setup.py $(wildcard native/*/ native/*/*.c native/*/*.h native/*/*.def)
 
 SANITIZED := build/sanitize/lib
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
-SANITIZED_TESTS ?= tests/model/test_packets.py tests/verify tests/openflow
+SANITIZED_TESTS ?= tests/model/test_packets.py tests/verify tests/openflow tests/fuzz
 
 # Many tests mostly wait for other processes, so there are more workers than cores. Each takes whole files.
 WORKERS ?= $(if $(TESTS),0,4)
 DEV_TOOLS := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["dev"], sep="\n")
 
-.PHONY: build demo test dev faucet lint format pytest sanitize bench clean packages-build packages-demo packages-test
+.PHONY: build demo test dev faucet lint format pytest sanitize fuzz bench clean packages-build packages-demo packages-test \
+	packages-fuzz
 # Only `test` runs steps side by side, once the system's packages are there.
 ifeq ($(MAKELEVEL),0)
 .NOTPARALLEL:
@@ -29,12 +30,14 @@ unexport PYTHONDONTWRITEBYTECODE
 
 build: .venv/.installed .venv/.built
 
+include fuzz/fuzz.mk
+
 demo: packages-demo build
 	@$(BIN)/veriproxy demo
 
 # The two runs go side by side, so all that they share is made first.
 test: packages-test
-	@$(MAKE) --no-print-directory --jobs=3 --output-sync=target lint faucet build/sanitize/.built
+	@$(MAKE) --no-print-directory --jobs=3 --output-sync=target lint faucet $(REPLAYERS) build/replay/_native.so
 	@$(MAKE) --no-print-directory sanitize >build/sanitize.log 2>&1 & sanitizing=$$!; \
 	$(MAKE) --no-print-directory pytest; plain=$$?; \
 	wait $$sanitizing; sanitized=$$?; \
@@ -61,15 +64,18 @@ pytest: packages-test dev faucet
 
 # A second copy of the package, ahead of the first on the path. tests/sanitized.py checks that it is the one
 # in use. Leak detection is off because the interpreter never frees some of its own memory.
-sanitize: dev build/sanitize/.built
+sanitize: dev $(REPLAYERS) build/replay/_native.so
 	rm -rf $(SANITIZED)
 	$(SETUP) build_py --build-lib $(SANITIZED)
-	cp build/sanitize/veriproxy/_native.*.so $(SANITIZED)/veriproxy/
+	cp build/replay/_native.so $(SANITIZED)/veriproxy/
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so)" PYTHONMALLOC=malloc \
 	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1:malloc_context_size=6 UBSAN_OPTIONS=print_stacktrace=1 \
 	VERIPROXY_NETWORKS=$${VERIPROXY_NETWORKS:-1} VERIPROXY_PACKETS=$${VERIPROXY_PACKETS:-1200} \
 	PYTHONSAFEPATH=1 PYTHONPATH="$(CURDIR)/$(SANITIZED)" \
 	$(BIN)/pytest -o pythonpath="$(SANITIZED) ." -p tests.sanitized --capture=sys $(SANITIZED_TESTS)
+
+fuzz: packages-fuzz dev $(FUZZERS)
+	$(BIN)/python -m fuzz run $(if $(FUZZ_SECONDS),--seconds $(FUZZ_SECONDS)) $(FUZZ)
 
 bench: dev
 	@$(BIN)/python -m bench $(if $(PEER),--peer "$$PEER") $(BENCH)
@@ -77,7 +83,7 @@ bench: dev
 clean:
 	rm -rf .venv .venv-faucet build dist *.egg-info veriproxy/*.so .*_cache .hypothesis
 
-packages-build packages-demo packages-test:
+packages-build packages-demo packages-test packages-fuzz:
 	@sh scripts/system-packages $(@:packages-%=%) "$(PYTHON)"
 
 .venv/.installed: pyproject.toml setup.py | packages-build
