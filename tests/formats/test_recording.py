@@ -100,6 +100,12 @@ def test_replay_says_that_a_recording_is_cut_off(tmp_path, size):
     assert result.exit_code in (0, 3) and "the recording is cut off" in result.stderr
 
 
+def test_a_recording_that_goes_on_after_a_hole_is_not_called_safe(tmp_path):
+    (path := tmp_path / "r").write_text(".version 2\ns1 add actions=drop\n\0\0\0s1 add actions=1\n.end\n")
+    result = run("replay", path)
+    assert (result.exit_code, "r:3 has a zero byte" in result.stderr) == (3, True)
+
+
 def test_a_recording_that_lost_entries_is_not_called_safe(tmp_path):
     (path := tmp_path / "r").write_text(".version 2\ns1 add actions=drop\n.lost 12\n.end\n")
     status, report = run_json("replay", path)

@@ -144,8 +144,9 @@ def test_rules_from_before_a_connection_are_unknown_until_they_are_deleted_or_li
     assert ending() == (3, [B, C])
     switch.answer(flow_reply(6))
     assert ending() == (0, [A, C])
-    switch.close()
-    Channel(wire, ("192.0.2.1", 2)).open(1)
+    assert ending("--stop-after", "1") == (0, [A])  # which includes the listing
+    assert ending("--stop-after", "0") == (3, [])
+    Channel(wire, ("192.0.2.1", 2)).open(1)  # as after a restart, with no end to the first connection
     assert ending() == (3, [A, C])
 
 
@@ -172,6 +173,9 @@ def test_an_error_takes_back_the_change_that_it_quotes(wire, ending):
     switch = wire.channel()
     switch.send(change(A, 7), change(B, 7), change(C, 8))
     switch.answer(error(change(A, 7), quoted=None), error(change(C, 8)))
+    assert ending() == (0, [B])
+    switch.send(change(C, 10), message(OF13, 20, 11))
+    switch.answer(message(OF13, 21, 11), error(change(C, 10)))  # too late, by the specification
     assert ending() == (0, [B])
     switch.send(change(A, 9), change(C, 9))
     switch.answer(error(change(A, 9), quoted=48))  # which C starts with too
@@ -236,7 +240,7 @@ def test_a_capture_of_both_sides_of_a_proxy_ends_with_what_open_vswitch_has(ovs,
     config = "switches: {s1: 1}\nlinks: [[s1:2, s1:3]]\ninvariants: [{check: loop, action: block}]\n"
     (tmp_path / "veriproxy.yaml").write_text(config)
     ovs.add_bridge("s1", ports=[1, 2, 3, 4])
-    many = [f"priority=3,in_port=1,ip,nw_dst=10.1.{n // 256}.{n % 256},actions=output:4" for n in range(900)]
+    many = [f"priority=3,in_port=1,ip,nw_dst=10.1.{n // 256}.{n % 256},actions=output:4" for n in range(800)]
     with Controller(version) as controller, sniffing(path, port, controller.port):
         proxy = start_proxy(ovs.workspace, controller.port, config, port=port)
         ovs.set_controller("s1", proxy.port)

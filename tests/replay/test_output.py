@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.cli.running import TRACES, run, write_files
+from tests.cli.running import TRACES, run, run_json, write_files
 from veriproxy.replay.run import SAMPLE, replay, start_verifier
 from veriproxy.replay.source import open_trace
 
@@ -65,3 +65,15 @@ def test_a_terminal_gets_a_progress_bar_and_standard_output_stays_json():
         assert json.load(process.stdout)["updates"] == 10
     assert b"Replaying" in shown
     assert run("replay", RING).stderr == ""
+
+
+def test_the_events_of_a_plain_trace_are_appended_and_never_go_into_the_trace(tmp_path):
+    trace, events = TRACES / "ring" / "changes.trace", tmp_path / "events"
+    for _ in range(2):
+        _, report = run_json("replay", trace, "--events", events)
+    first, second = map(json.loads, events.read_text().splitlines())
+    assert first | {"time": None} == second | {"time": None}
+    assert (first["event"], first["action"]) == ("violation", "alarm")
+    assert first["packets"] == report["violations"][0]["packets"]
+    (copy := tmp_path / "trace").write_text(trace.read_text())
+    assert run("replay", copy, "--events", copy).exit_code == 2

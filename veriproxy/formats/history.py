@@ -51,6 +51,7 @@ class History:
     cut_off: bool = False
     notes: list[str] = field(default_factory=list)  # what a reader should know
     doubts: list[str] = field(default_factory=list)  # why its end can't be called safe
+    assumed: list[range] = field(default_factory=list)  # the steps before which a switch had unknown rules
     counts: dict[str, int] = field(default_factory=dict)  # for the report
     names: PortNames = field(default_factory=PortNames)
 

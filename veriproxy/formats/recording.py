@@ -64,6 +64,13 @@ class Speller:
         """What has been spelt may not have reached the file."""
         self._time, self._controller = None, ""
 
+    def run(self, time: float, controller: str | None, packed: bytes, names: Sequence[str]) -> Iterator[str]:
+        """Changes that passed with no finding, and were a transaction each."""
+        parts = records.split(packed)
+        for first in parts:
+            yield self.step(Step(Kind.SENT, time, first, controller), names)
+            yield from (format_line(part, names, packed=self.packed) + "\n" for part in parts)
+
     def step(self, step: Step, names: Sequence[str]) -> str:
         lines = []
         if step.time != self._time:
@@ -145,11 +152,16 @@ class _Reader:
 
     def _whole_lines(self) -> Iterator[tuple[int, str]]:
         """A line without its end may be the start of any other. A power cut can leave zeros for the rest."""
-        with suppress(NotText):
+        try:
             for number, line in read_lines(self._path, ends=True):
                 text = without_comment(line)
                 if text and (line.endswith("\n") or text.lower() == LAST_LINE.strip()):
                     yield number, text
+        except NotText as error:
+            with self._path.open("rb") as file:
+                file.seek(-1, os.SEEK_END)
+                if any(file.read()):
+                    self._history.doubts.append(f"{error.place} has a zero byte, and the rest is not read")
 
     def _switch_id(self, name: str) -> int:
         self._history.switches.setdefault(name, None)

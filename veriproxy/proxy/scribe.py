@@ -12,13 +12,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from veriproxy.formats.history import Kind, Step
+from veriproxy.formats.history import Step
 from veriproxy.formats.recording import LAST_LINE, Speller, format_lost
-from veriproxy.model import records
 
 HURRY = signal.SIGUSR1  # pack all that is left
 
-_NICENESS = 10
+_NICENESS = 5
 _SYNC = 1.0  # seconds between waits for the disk, while there is something to write
 
 
@@ -87,8 +86,7 @@ class Scribe:
     def _spell(self, entry: Entry) -> Iterator[str]:
         match entry:
             case (moment, controller, packed):
-                for record in records.split(packed):
-                    yield self._speller.step(Step(Kind.SENT, moment, record, controller), self._names)
+                yield from self._speller.run(moment, controller, packed, self._names)
             case Step():
                 yield self._speller.step(entry, self._names)
             case Names():

@@ -92,6 +92,8 @@ class Player:
 
         for index, step in enumerate(steps):
             if step.kind in UPDATES and tally.updates == stop_after:
+                if any(index in span for span in self._history.assumed):
+                    self._history.doubts.append("at the stop, a switch may have rules that aren't shown")
                 break
             time, changes = step.time, self._changes(step)
             if not index % 1024:

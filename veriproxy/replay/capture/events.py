@@ -215,12 +215,18 @@ class _Reader:
         if len(quote) >= frames.HEADER.size and frames.type_of(quote) is Type.MULTIPART_REQUEST:
             del self._listings[xid, peek.listed_part(quote)][:1]
             return
-        candidates = [
+        earlier = self._by_xid.get(xid, [])
+        quoted = [
             sent
-            for frame, sent in self._by_xid.get(xid, [])[-_SEARCHED:]
-            if not (sent.rejected or sent.confirmed) and frame.startswith(quote[: len(frame)])
+            for frame, sent in earlier[-_SEARCHED:]
+            if not sent.rejected and frame.startswith(quote[: len(frame)])
         ]
+        # An error should come before the reply to a later barrier, but not every switch keeps to that.
+        is_change = len(quote) >= frames.HEADER.size and frames.effect_of(quote) is not Effect.NONE
+        candidates = [sent for sent in quoted if not sent.confirmed] or (quoted if is_change else [])
         if not candidates:
+            if is_change and len(earlier) > _SEARCHED:
+                self._doubt(stamp, f"the error in packet {stamp.packet:,} answers a change from long before")
             return
         if number_at(error, 8, 2) == _BAD_REQUEST and number_at(error, 10, 2) in _BUFFER_CODES:
             # Some switches install the rule all the same.

@@ -69,7 +69,8 @@ class Follower:
         return bool(self._open) and not self._doubts
 
     def connect(self, connection: Connection) -> None:
-        if not self._open and connection.from_start:
+        # One that broke off has no FIN, and is known to be over by its silence.
+        if connection.from_start and not any(one.last > connection.first for one in self._open):
             self.unread = True
         self._open.append(connection)
         self._extended |= connection.version > Version.OF10

@@ -60,6 +60,7 @@ def read_capture(path: Path, config: Config, aliases: Sequence[Alias] = (), mete
         meter("Following the switches", stamp.packet / file.last.packet)
 
     history = History(switches, config.topology.links, timeline.steps, cut_off=file.cut_off)
+    history.assumed = timeline.assumed
     history.counts = {
         "packets": file.last.packet,
         "connections": len(channels),

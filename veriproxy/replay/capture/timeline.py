@@ -34,6 +34,7 @@ class Timeline:
     ) -> None:
         """Those that are `relayed` end at a proxy, and not at the switch."""
         self.steps: list[Step] = []
+        self.assumed: list[range] = []
         self._model, self._events, self._settle = model, events, config.settle
         self.switches, self._relayed = model.switches, relayed
         self._discovers = config.discover_links
@@ -62,6 +63,7 @@ class Timeline:
         cause = "the capture shows no connection of it so far"
         unseen = [KnowledgeChange(name, Knowledge.UNSEEN, cause) for name in self._model.switches]
         self._write(Kind.NETWORK, unseen, None)
+        since: dict[Follower, int] = {}
         controllers = {connection: address(connection.controller) for connection in self._events}
         for index, (stamp, phase, connection, event) in enumerate(self._in_order()):
             self._advance(stamp.time)
@@ -75,6 +77,10 @@ class Timeline:
                     self.links.probe(connection.name, event)
             else:
                 follower.follow(connection, event, controllers[connection])
+            if follower.unread:
+                since.setdefault(follower, len(self.steps))
+            elif follower in since:
+                self.assumed.append(range(since.pop(follower), len(self.steps)))
             while follower.timeouts:
                 time, rule = follower.timeouts.pop()
                 heapq.heappush(self._timeouts, (time, next(self._order), follower, rule))
