@@ -18,7 +18,18 @@ from typing import TextIO
 
 import click
 
-from bench import dumps, fat_tree, filters, monitors, networks, proxy_ovs, proxy_simulated, route_views, small
+from bench import (
+    dumps,
+    fat_tree,
+    filters,
+    monitors,
+    networks,
+    proxy_ovs,
+    proxy_simulated,
+    proxy_watched,
+    route_views,
+    small,
+)
 from bench.common import BenchError, Settings
 from bench.results import Table, format_table, format_targets
 from veriproxy import InputError
@@ -40,6 +51,7 @@ EXPERIMENTS: dict[str, Callable[[Settings], Table]] = {
     "proxy-intake": proxy_ovs.intake,
     "proxy-tcp": proxy_ovs.tcp_setup,
     "proxy-memory": proxy_simulated.memory,
+    "proxy-watched": proxy_watched.watched,
 }
 PROXY = [name for name in EXPERIMENTS if name.startswith("proxy-")]  # the name "proxy" stands for them all
 _LIST = "\b\nExperiments:\n" + "\n".join(f"  {name:17} {run.__doc__}" for name, run in EXPERIMENTS.items())

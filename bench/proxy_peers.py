@@ -161,11 +161,6 @@ class Peers:
             raise BenchError("a barrier overtook FlowMods, or some were lost")
         return seconds
 
-    def hang_up(self) -> None:
-        for end in self._ends.values():
-            end.link.close()
-        self._ends, self._switches, self.sessions = {}, {}, {}
-
     def _serve(self, done: Callable[[], bool]) -> None:
         while not done():
             if not (ready := self._poller.poll(_PATIENCE)):
@@ -184,6 +179,7 @@ class Peers:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.hang_up()
+        for end in self._ends.values():
+            end.link.close()
         self._listener.close()
         self._poller.close()

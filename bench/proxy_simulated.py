@@ -157,13 +157,6 @@ def memory(settings: Settings) -> Table:
             if done % tenth == 0:
                 sizes.append(sample("changing", done))
         proxy.prove_verified(prefixes[-1])
-        step([], prefixes[-_KEPT * _STEP :])
-        for _ in range(2):
-            for bed in (relay, proxy):
-                bed.peers.hang_up()
-                bed.middle.rest()
-                bed.peers.dial(bed.middle.port, routing.ports())
-            sample("all connected anew", 10 * tenth)
     name = "Proxy: most memory in the last half of the changes, over that at a fifth"
     table.targets.append(Target(name, max(sizes[5:]) / sizes[1], 1.05, whole=settings.scale == 1))
     return table
