@@ -69,6 +69,7 @@ def skip_frames(buffer: bytes | bytearray | memoryview, start: int, stop_types: 
 def compare_records(left: bytes, right: bytes, /) -> tuple[bytes, bytes, int]:
     """The records only in `left`, those only in `right`, and how many `right` has. Flags don't count."""
 
+def count_records(records: bytes, /) -> int: ...
 def timeouts(records: bytes, /) -> set[int]:
     """The idle and hard timeouts that the records have."""
 

@@ -105,6 +105,12 @@ static PyObject *compare_records(PyObject *Py_UNUSED(module), PyObject *args)
     return result;
 }
 
+static PyObject *count_records(PyObject *Py_UNUSED(module), PyObject *records)
+{
+    Py_ssize_t count = vp_count_records(records);
+    return count < 0 ? NULL : PyLong_FromSsize_t(count);
+}
+
 static PyObject *timeouts(PyObject *Py_UNUSED(module), PyObject *records)
 {
     Py_ssize_t count = vp_count_records(records);
@@ -128,6 +134,7 @@ int vp_bind_records(PyObject *module)
 {
     static PyMethodDef functions[] = {
         {"compare_records", compare_records, METH_VARARGS, NULL},
+        {"count_records", count_records, METH_O, NULL},
         {"timeouts", timeouts, METH_O, NULL},
         {0},
     };

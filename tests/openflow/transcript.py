@@ -260,8 +260,9 @@ class Transcript:
         def write(run):
             self._sent[Side.SWITCH if side is Side.CONTROLLER else Side.CONTROLLER] += split(run)
 
+        lane = self.channel.lane.from_switch if side is Side.SWITCH else self.channel.lane.from_controller
         for start in range(0, len(data), self.step):
-            rest = self.channel.shortcut(side, data[start : start + self.step], write)
+            rest = lane(data[start : start + self.step], write)
             self.run(self.channel.receive(side, rest) if rest else [])
 
     def controller_says(self, *frames):

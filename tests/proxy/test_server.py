@@ -149,8 +149,8 @@ def test_an_exception_ends_one_connection_and_the_proxy_goes_on(controller, monk
     with proxy_in_thread(config, verifier, notes) as port:
         switch, upstream = connect(port, controller)
         with monkeypatch.context() as patch:
-            patch.setattr("veriproxy.openflow.gate.Gate.shortcut", lambda *_: 1 / 0)
-            upstream.send(barrier())
+            patch.setattr("veriproxy.openflow.gate.Gate.receive", lambda *_: 1 / 0)
+            upstream.send(message(OF13, 4))
             assert switch.receive() == upstream.receive() == b""
         again, upstream = connect(port, controller)
         upstream.send(barrier())

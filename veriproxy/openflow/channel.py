@@ -9,6 +9,7 @@ from veriproxy.openflow.attachment import Peer
 from veriproxy.openflow.commands import Close, Command, Outbox, Side, Timer
 from veriproxy.openflow.frames import MalformedFrame, Type, Version
 from veriproxy.openflow.gate import BACKLOG_LIMIT, Gate
+from veriproxy.openflow.lane import Lane
 from veriproxy.openflow.mirror import Mirror
 from veriproxy.openflow.network import Network
 
@@ -37,6 +38,8 @@ class Channel:
         self._peer = peer
         self._controller = controller
         self._out = Outbox(wake)
+        self.lane = Lane(network, self._out)  # the owner may offer bytes to it first
+        self._prepared = False
         self._from_switch = b""  # a frame that is still arriving, and before the session all that has come
         self._from_controller = b""  # what has come before the session
         self._withheld = bytearray()  # the switch's messages, until its connection is admitted
@@ -60,30 +63,11 @@ class Channel:
         """The bytes from the controller that wait. The owner stops reading when they pass BACKLOG_LIMIT."""
         return self._session.gate.backlog if self._session else len(self._from_controller)
 
-    def shortcut(self, side: Side, data: bytes, write: Callable[[bytes], None]) -> bytes:
-        """Writes to the other side what needs only the loops in C, and returns the rest for `receive`.
-
-        It is optional. It does what `receive` would, but writes before it does its books.
-        """
-        session = self._session
-        if session is None or self._closed or self._ending or not self._out.empty:
-            return data
-        if side is Side.CONTROLLER:
-            if end := session.gate.shortcut(data):
-                write(passed := data[:end])
-                session.gate.account(passed)
-        elif self._from_switch or self._withheld or not session.mirror.switch or session.gate.stalled:
-            return data
-        elif end := skip_frames(data, 0, session.mirror.stop_types):
-            write(passed := data[:end])
-            self._show_packets(session, passed)
-        return data[end:]
-
     def receive(self, side: Side, data: bytes) -> list[Command]:
         """Bytes have arrived, cut anywhere."""
         if self._closed or (self._ending and side is Side.CONTROLLER):
             return []
-        self._out.in_event = True
+        self._begin_event()
         if self._session:
             return self._relay(self._session, side, data)
         try:
@@ -101,7 +85,7 @@ class Channel:
         """A timer has run out."""
         if self._closed or self._session is None:
             return []
-        self._out.in_event = True
+        self._begin_event()
         if timer is Timer.WINDOW:
             self._session.gate.end_window()
         elif timer is Timer.BUDGET:
@@ -117,9 +101,13 @@ class Channel:
     def disconnect(self, side: Side) -> list[Command]:
         """A peer has gone. What a controller sent before it went is still judged and delivered."""
         reason = f"the {side} closed the connection"
+        if side is Side.CONTROLLER and side not in self._offers and not self._closed:
+            self._network.journal.note(
+                f"the controller at {self._controller} hung up before its HELLO; if it speaks TLS, write ssl:"
+            )
         if self._closed or self._session is None or side is Side.SWITCH:
             return self._close(reason)
-        self._out.in_event = True
+        self._begin_event()
         self._ending = self._ending or reason
         return self._commands(self._session)
 
@@ -128,6 +116,11 @@ class Channel:
         if not self._closed and not (self._session and self._session.mirror.switch):
             self._network.journal.note(f"{self.name} disconnected: {reason}")
         return self._close(reason)
+
+    def _begin_event(self) -> None:
+        self._out.in_event = True
+        self.lane.down = self.lane.up = False
+        self._network.catch_up()
 
     def _greet(self, side: Side, buffer: bytes) -> bytes:
         """Passes a peer's HELLO on. What follows it waits for the other's, which settles the version."""
@@ -205,13 +198,7 @@ class Channel:
             early, self._withheld = bytes(self._withheld), bytearray()
             data = (self._out.tap.inbound(early) if self._out.tap else early) + data
         self._out.send(Side.CONTROLLER, data)
-        self._show_packets(session, data)
-
-    def _show_packets(self, session: _Session, data: bytes) -> None:
-        if (offset := skip_frames(data, 0, session.packet_types)) < len(data) and session.mirror.attachment:
-            while frame := frames.frame_at(data, offset):
-                self._network.tell("packet_in", session.mirror.attachment, frame)
-                offset = skip_frames(data, offset + len(frame), session.packet_types)
+        self._network.show_packets("packet_in", session.mirror.attachment, data, session.packet_types)
 
     def _commands(self, session: _Session, *, resume: bool = True) -> list[Command]:
         if self._withheld:
@@ -225,12 +212,22 @@ class Channel:
             if not session.gate.busy:
                 return self.abort(self._ending)
         session.mirror.send_barrier()
+        if session.mirror.switch and not self._ending:
+            self._open_lane(session.mirror, session.gate)
         return self._out.take()
+
+    def _open_lane(self, mirror: Mirror, gate: Gate) -> None:
+        if not self._prepared:
+            self._prepared = True
+            self.lane.prepare(mirror, gate.watched_types)
+        self.lane.down, self.lane.up = gate.clear, not (self._from_switch or gate.stalled)
+        self.lane.up_types = mirror.stop_types
 
     def _close(self, reason: str) -> list[Command]:
         if self._closed:
             return []
-        self._closed = self._out.in_event = True
+        self._closed = True
+        self._begin_event()
         if self._session:
             if (backlog := self._session.gate.backlog) and self._session.mirror.switch:
                 self._network.journal.note(

@@ -1,6 +1,5 @@
 """Carries out the decision on a controller's message: it goes to the switch, or gets its error."""
 
-from veriproxy._native import skip_frames
 from veriproxy.model.change import Change
 from veriproxy.openflow import bundles, frames, messages
 from veriproxy.openflow.commands import Outbox, Side
@@ -34,13 +33,7 @@ class Delivery:
     def forward(self, data: bytes) -> None:
         """Sends whole frames."""
         self._out.send(Side.SWITCH, data)
-        self.show_packets(data)
-
-    def show_packets(self, data: bytes) -> None:
-        if (offset := skip_frames(data, 0, self._packet_types)) < len(data) and self._mirror.attachment:
-            while frame := frames.frame_at(data, offset):
-                self._network.tell("packet_out", self._mirror.attachment, frame)
-                offset = skip_frames(data, offset + len(frame), self._packet_types)
+        self._network.show_packets("packet_out", self._mirror.attachment, data, self._packet_types)
 
     def send(self, message: Message) -> None:
         mirror = self._mirror

@@ -25,6 +25,7 @@ class Desk:
     def __init__(self) -> None:
         self.idle = True  # the model may be used, until the next return to the event loop
         self.busy_since = 0.0  # when it was last idle
+        self.before_turn: Callable[[], None] = lambda: None  # called if it was idle
         self.after_turn: Callable[[], None] = lambda: None
         self._turns: deque[Steps[None]] = deque()
 
@@ -37,7 +38,14 @@ class Desk:
         """The turn may be over when this returns."""
         self._turns.append(turn)
         if self.idle:
-            self.idle, self.busy_since = False, self._now()
+            self.use(self.before_turn)
+
+    def use(self, quick: Callable[[], object]) -> None:
+        """While it is idle, has something use the model on the spot. Turns that this asks for come after."""
+        self.idle, self.busy_since = False, self._now()
+        try:
+            quick()
+        finally:
             self._proceed(None, None)
 
     def submit(self, work: Callable[[], T], done: Callable[[T], None] | None = None) -> None:

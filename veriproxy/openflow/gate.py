@@ -43,21 +43,19 @@ class Gate:
         self._mirror = mirror
         self._decoder = mirror.decoder
         self._out = out
-        self._controller = controller
         self._delivery = Delivery(network, mirror, out)
         self._judge = Judge(network, mirror, self._delivery, out, controller)
         self._partial = b""
         self._unread = bytearray()
         self._unread_since = 0.0
         self._readings = 0  # how many had begun when the last bytes arrived
-        self._passed = 0  # the decoder's count, as far as the network has been told
-        self._clear = False  # nothing waits here, so `shortcut` may run
+        self.clear = False  # nothing waits here, and changes are judged, so the lane may open
         self.stalled = False  # so much waits that the controller isn't being read
         self._turn = False  # one has been asked for, and isn't over
         self._gap_open = False  # messages have joined the queue, and the timer for a quiet gap isn't running
         self._timed_budget = 0.0  # the budget for which the timer is running, if it is
         self._overran = -1.0  # when the last wait began that was counted as over the budget
-        self._watched_types = frames.type_mask(mirror.version, *_WATCHED)
+        self.watched_types = frames.type_mask(mirror.version, *_WATCHED)
         self._guarded_types = frames.type_mask(mirror.version, *_WATCHED, *frames.CHANGE_TYPES)
         self._echo_types = frames.type_mask(mirror.version, *_ECHOES)
 
@@ -71,26 +69,6 @@ class Gate:
     def busy(self) -> bool:
         """Whether any message has yet to be sent, or to be verified."""
         return bool(self.backlog or self._judge.late)
-
-    def shortcut(self, data: bytes) -> int:
-        """Commits the quiet changes at the start of `data`, and returns how many bytes may go out at once.
-
-        Once they have, the caller passes them to `account`.
-        """
-        mirror = self._mirror
-        if not (self._clear and self._desk.idle) or mirror.waiting or mirror.roles.rejected:
-            return 0
-        return self._decoder.relay(self._engine, data, 0, self._watched_types)
-
-    def account(self, data: bytes) -> None:
-        """Tells the network what the loop in C has passed."""
-        if count := self._decoder.passed - self._passed:
-            assert self._mirror.switch
-            self._passed += count
-            records = self._decoder.take()
-            self._mirror.changed(records)
-            self._network.tell("passed", self._mirror.switch.name, records, count, self._controller)
-        self._delivery.show_packets(data)
 
     def receive(self, data: bytes) -> None:
         """Takes bytes from the controller. Raises MalformedFrame."""
@@ -111,16 +89,15 @@ class Gate:
     def resume(self) -> None:
         """Goes on with what waits, as far as it can."""
         judge = self._judge
-        if self._unread:
-            self._advance(free=self._desk.idle and not self._turn)
+        if self._unread and self._desk.idle:
+            self._desk.use(lambda: self._advance(free=True))
+        elif self._unread:
+            self._advance(free=False)
         if not self._turn and (judge.late or ((judge.queue or self._unread) and not self._mirror.waiting)):
             self._turn = True
             self._desk.perform(self._take_turn())
-        switch = self._mirror.switch
         waits = self._unread or judge.queue or self._delivery.decided
-        self._clear = bool(switch and switch.id is not None) and not (
-            waits or self._partial or self._turn or judge.late
-        )
+        self.clear = self._judges() and not (waits or self._partial or self._turn or judge.late)
         self.stalled = bool(waits) and self.backlog > BACKLOG_LIMIT
         if waits and self._timed_budget != self._network.settings.budget:
             self._timed_budget = self._network.settings.budget
@@ -226,7 +203,7 @@ class Gate:
     def _pass_run(self, offset: int, free: bool) -> int:
         """The loop in C, which commits each change that wakes no invariant."""
         if free and self._judges():
-            end = self._decoder.relay(self._engine, self._unread, offset, self._watched_types)
+            end = self._decoder.relay(self._engine, self._unread, offset, self.watched_types)
         else:
             end = skip_frames(self._unread, offset, self._guarded_types)
         if end > offset:
@@ -234,8 +211,9 @@ class Gate:
         return end
 
     def _pass(self, data: bytes) -> None:
-        self._out.send(Side.SWITCH, data)
-        self.account(data)
+        self._delivery.forward(data)
+        if records := self._decoder.take():
+            self._network.passed(self._mirror, records)
         self._delivery.progress = self._network.clock()
 
     def _send_echoes(self, offset: int) -> None:

@@ -1,11 +1,15 @@
 """What all channels share: the model and the turns at it, the switches, and who is told what happens."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
+from veriproxy._native import count_records, skip_frames
 from veriproxy.model.change import Change, Knowledge, KnowledgeChange
 from veriproxy.model.topology import Topology
+from veriproxy.openflow import frames
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.desk import Desk, Steps, job
 from veriproxy.openflow.observer import Judgement, Observer, Origin
@@ -14,6 +18,9 @@ from veriproxy.openflow.settings import Settings
 from veriproxy.openflow.switch import Switch
 from veriproxy.verify.verdict import Finding, Verdict
 from veriproxy.verify.verifier import Verifier
+
+if TYPE_CHECKING:
+    from veriproxy.openflow.mirror import Mirror
 
 MOST_SWITCHES = 65_536  # that have ever connected
 _SMALL = 1 << 16  # bytes of records that are worth trying on the event loop
@@ -64,6 +71,11 @@ class Network:
         self.doubted: set[str] = set()  # the switches that are uncertain
         self._watchers: dict[Callable[[], None], None] = {}  # channels that await news, oldest first
         self._names = _names(topology)
+        # Records that have been committed and sent, and that nothing else has heard of. `remind` has
+        # `catch_up` called soon, and every turn and every event of a channel begins with it.
+        self.unaccounted: list[tuple[Mirror, bytes]] = []
+        self.remind: Callable[[], object] = self.catch_up
+        self.desk.before_turn = self._account
 
     def start(self) -> None:
         """Marks the configured switches as not yet seen."""
@@ -149,6 +161,32 @@ class Network:
         if verdict.violations or verdict.resolved:
             self.journal.verdict(verdict)
         self.tell("settled", verdict)
+
+    def catch_up(self) -> None:
+        if self.unaccounted:
+            self.desk.use(self._account)
+
+    def _account(self) -> None:
+        runs, self.unaccounted = self.unaccounted, []
+        for mirror, records in runs:
+            self.passed(mirror, records)
+        if runs:
+            self.desk.after_turn()
+
+    def passed(self, mirror: Mirror, records: bytes) -> None:
+        """The loop in C has committed these, and they are on their way."""
+        assert mirror.attachment
+        mirror.changed(records)
+        self.tell(
+            "passed", mirror.attachment.switch, records, count_records(records), mirror.attachment.controller
+        )
+
+    def show_packets(self, event: str, attachment: Attachment | None, data: bytes, types: int) -> None:
+        """Tells the observers of each frame of these types."""
+        offset = skip_frames(data, 0, types)
+        while offset < len(data) and attachment and (frame := frames.frame_at(data, offset)):
+            self.tell(event, attachment, frame)
+            offset = skip_frames(data, offset + len(frame), types)
 
     def tell(self, event: str, *arguments: object) -> None:
         """Calls a method of each observer."""

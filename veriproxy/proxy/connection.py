@@ -9,6 +9,7 @@ from typing import cast
 from veriproxy.openflow.channel import Channel
 from veriproxy.openflow.commands import Close, Command, Send, Side, StartTimer, Timer
 from veriproxy.openflow.gate import BACKLOG_LIMIT
+from veriproxy.openflow.lane import Write
 from veriproxy.proxy.journal import Journal
 from veriproxy.proxy.settle import Settler
 
@@ -39,6 +40,7 @@ class End(asyncio.Protocol):
 
     def join(self, connection: "Connection") -> None:
         self.connection = connection
+        self._lane, self._onward = connection.lane_from(self.side)
         self.set_reading(True)
         early, self._early = self._early, b""
         if early:
@@ -47,11 +49,16 @@ class End(asyncio.Protocol):
             connection.lost(self.side)
 
     def data_received(self, data: bytes) -> None:
-        if self.connection:
-            self.connection.received(self.side, data)
-        else:
+        if self.connection is None:
             self._early += data
             self.set_reading(False)
+            return
+        try:
+            data = self._lane(data, self._onward)
+        except Exception as error:
+            self.connection.fail(error)
+        if data:
+            self.connection.received(self.side, data)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.gone = True
@@ -127,19 +134,14 @@ class Connection:
         self._switch.join(self)
         self._controller.join(self)
 
+    def lane_from(self, side: Side) -> tuple[Callable[[bytes, Write], bytes], Write]:
+        """What to offer a side's bytes to first, and how that writes to the other side."""
+        if side is Side.SWITCH:
+            return self._channel.lane.from_switch, self._controller.write
+        return self._channel.lane.from_controller, self._switch.write
+
     def received(self, side: Side, data: bytes) -> None:
-        if self._linger:
-            return
-        try:
-            if side is Side.SWITCH:
-                data = self._channel.shortcut(side, data, self._controller.write)
-            else:
-                data = self._channel.shortcut(side, data, self._switch.write)
-                self._settler.poke()
-        except Exception as error:
-            self._fail(error)
-        if data:
-            self._handle(self._channel.receive, side, data)
+        self._handle(self._channel.receive, side, data)
 
     def lost(self, side: Side) -> None:
         self._handle(self._channel.disconnect, side)
@@ -185,9 +187,9 @@ class Connection:
             self.regulate()
             self._settler.poke()
         except Exception as error:
-            self._fail(error)
+            self.fail(error)
 
-    def _fail(self, error: Exception) -> None:
+    def fail(self, error: Exception) -> None:
         """The model may no longer match what was sent. The switch connects again, and is read again."""
         self._journal.failure(f"relaying for {self._channel.name}", error)
         try:
@@ -224,6 +226,7 @@ class Connection:
     def _close(self) -> None:
         if self._linger:
             return
+        self._channel.lane.down = self._channel.lane.up = False
         self._linger = self._loop.call_later(LINGER, self._abort)
         for handle in self._timers.values():
             handle.cancel()

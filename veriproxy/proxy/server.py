@@ -23,6 +23,8 @@ from veriproxy.proxy.worker import Worker
 from veriproxy.report.events import Reporter
 from veriproxy.verify.verifier import Verifier
 
+_BOOKS = 0.01  # seconds by which the observers may lag behind the quiet changes
+
 
 class Service(Protocol):
     """Runs beside the channels, as the HTTP server does.
@@ -79,6 +81,7 @@ class Proxy:
         """Says that it listens only once every channel does."""
         messages.load_parsers()
         self._worker.start()
+        self.network.remind = partial(asyncio.get_running_loop().call_later, _BOOKS, self.network.catch_up)
         self.listeners.adopt(await self.listeners.bind(self.setup.routes), self.setup.connections)
         for make in self._makers:
             self._services.append(make(self))
@@ -102,6 +105,8 @@ class Proxy:
     async def stop(self) -> None:
         if self._ticker:
             self._ticker.cancel()
+        self.network.catch_up()
+        self.network.remind = self.network.catch_up
         self.settler.cancel()
         for call in self.before_stop:
             call()
