@@ -1,9 +1,15 @@
 """The audit as a whole: its sources of evidence, and the faults that they share."""
 
+import asyncio
+
 from veriproxy.audit.faults import Faults, FaultSink
+from veriproxy.audit.marks.instruments import Instruments
 from veriproxy.audit.tables import TableAudit
 from veriproxy.formats.audit_config import AuditConfig
 from veriproxy.openflow.network import Network
+
+TICK = 0.05  # seconds, while there are marks on any switch
+LONGEST_STOP = 60.0  # seconds for taking them out; the next start removes the rest
 
 
 class Auditor:
@@ -15,9 +21,32 @@ class Auditor:
         self.faults = Faults(network.verifier, sink)
         self._tables = TableAudit(network, self.faults)
         network.observers.append(self._tables)
+        self.instruments = Instruments(network)
+        self._timer: asyncio.TimerHandle | None = None
 
     def configure(self, config: AuditConfig) -> None:
         """At the start and on a reload. The faults of a source that is turned off are resolved."""
         old, self.config = self.config, config
         if old.tables and not config.tables:
             self._network.desk.submit(self._tables.clear)
+        if (old.postcards, bool(old.probes)) != (config.postcards, bool(config.probes)):
+            self.instruments.configure(config.postcards, bool(config.probes))
+            self.tick()
+
+    def tick(self) -> None:
+        """The owner calls it now and then. While there is work, it calls itself more often."""
+        if self._timer:
+            self._timer.cancel()
+        if self.instruments.busy:
+            self._timer = asyncio.get_running_loop().call_later(TICK, self.tick)
+            self.instruments.tick()
+
+    async def stop(self) -> None:
+        """Takes the marks out of the switches, which must still be connected."""
+        self.instruments.configure(None, probes=False)
+        deadline = self._network.clock() + LONGEST_STOP
+        while self.instruments.removing and self._network.clock() < deadline:
+            await asyncio.sleep(TICK / 5)
+            self.instruments.tick()
+        if self._timer:
+            self._timer.cancel()

@@ -110,6 +110,7 @@ class Proxy:
         self.settler.cancel()
         for call in self.before_stop:
             call()
+        await self.audit.stop()
         await self.listeners.stop()
         for service in self._services:
             await service.stop()
@@ -124,6 +125,7 @@ class Proxy:
         self._ticker = asyncio.get_running_loop().call_later(TICK, self._tick)
         self.journal.tick()
         self.discovery.tick()
+        self.audit.tick()
 
     def _connect(
         self, switch: End, controller: End, peer: Peer, name: str, done: Callable[[Connection], None]

@@ -1,0 +1,406 @@
+"""What one switch has been fitted with, and the steps that put it in and take it out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from enum import Enum, auto
+from typing import TYPE_CHECKING
+
+from veriproxy._native import Decoder, Undecodable
+from veriproxy.audit.marks import cards, rules, tags, wire
+from veriproxy.audit.marks.rules import Own
+from veriproxy.audit.marks.sweep import Sweep
+from veriproxy.audit.marks.tap import Tap
+from veriproxy.model import records
+from veriproxy.model.change import Command
+from veriproxy.model.syntax import ALL_TABLES
+from veriproxy.model.topology import ReservedPort
+from veriproxy.openflow import frames
+from veriproxy.openflow.attachment import ControllerRole
+from veriproxy.openflow.frames import Type, Version
+from veriproxy.openflow.mirror import Mirror
+from veriproxy.openflow.switch import Switch
+
+if TYPE_CHECKING:
+    from veriproxy.audit.marks.instruments import Instruments
+
+# In seconds:
+RENEWAL = rules.LEASE / 3  # between additions of the proxy's own rules, which also repairs them
+PATIENCE = 10.0  # for any step
+LINGER = 2.0  # for cards that the datapath's cache still sends
+_RETRY = 1.0  # of the trial, and the least between two sweeps
+_REST = 10  # times as long as a sweep took, if that is more
+_LEFTOVERS = 30.0  # between looks at tags that are left to expire with their rules
+MOST_WAYS = 1024
+_UNFIT = (Version.OF11, Version.OF12)
+
+
+class Stage(Enum):
+    BARE = auto()  # nothing is being added
+    SURVEY = auto()  # the model is being searched for a clash
+    MARKED = auto()
+
+
+class Fitting:
+    """It lasts while the switch is connected, and has or is to get anything of the proxy's."""
+
+    def __init__(self, instruments: Instruments, switch: Switch) -> None:
+        self._instruments = instruments
+        self.network = instruments.network
+        self.switch = switch
+        self.taps: dict[Mirror, Tap] = {}
+        self.writer: Tap | None = None  # which sends the proxy's messages, and whose cards count
+        self.stage = Stage.BARE
+        self.clash = ""  # with what the controller uses
+        self.obstacle = ""  # that, or any other reason to leave the switch alone
+        self.soiled = False  # it may have rules or tags of the proxy's
+        self.sweep: Sweep | None = None
+        self.unmarked: frozenset[int] = frozenset()  # the keys of the model's rules that may lack their tag
+        self.intakes = 0  # readings that have added rules to the model; either thread counts them
+        self.ways: dict[int, set[tags.Outputs]] = {}
+        self.open_ways: frozenset[int] = frozenset()
+        self.changed = 0.0  # when it last began or ceased to report some packets
+        self.caught = 0  # lookups in table 0 that were the proxy's doing, as far as cards tell
+        self._installed: list[Own] = []
+        self._heard = False  # the trial has come back
+        self._trial_due = self._renewal = self._rested = self._calm = 0.0
+        self._trials = 0
+        self._swept_intakes, self._sweeping_intakes = -1, -1
+        self._untidy = False  # some tags could be better
+        self._evicting = False  # the controller waits until the marks are gone
+        self._leftovers = False  # only tags are left that will expire with their rules
+        self._stuck = False  # the last sweep got no answer
+        self._lookups = (0, 0)
+
+    @property
+    def ready(self) -> bool:
+        return self.stage is Stage.MARKED and self._heard and self._swept_intakes == self.intakes
+
+    @property
+    def holding(self) -> bool:
+        return self._evicting or bool(self.sweep and self.sweep.holding)
+
+    @property
+    def catches(self) -> int:
+        return sum(not rule.table for rule in self._installed)
+
+    @property
+    def removing(self) -> bool:
+        return self.soiled and self.writer is not None and not (self._leftovers or self._stuck)
+
+    def lookups(self, looked_up: int, matched: int) -> tuple[int, int]:
+        """Table 0's counters without the catches' share. They lag behind the cards, and must not fall."""
+        before = self._lookups
+        self._lookups = max(looked_up - self.caught, before[0]), max(matched - self.caught, before[1])
+        return self._lookups
+
+    # Its connections
+
+    def attach(self, *, fresh: bool) -> None:
+        """Taps those that are new, and forgets those that have ended."""
+        self._abandon_sweep()
+        connections = self.switch.connections
+        self.taps = {mirror: tap for mirror, tap in self.taps.items() if mirror in connections}
+        for mirror, attachment in connections.items():
+            if mirror not in self.taps:
+                self.taps[mirror] = Tap(self, mirror, attachment, fresh=fresh)
+        self.review()
+
+    def _choose_writer(self) -> None:
+        able = [
+            tap
+            for tap in self.taps.values()
+            if tap.attachment.role is not ControllerRole.SLAVE
+            and not tap.attachment.auxiliary
+            and tap.version != Version.OF11
+        ]
+        best = max(able, key=lambda tap: (tap.version, tap is self.writer), default=None)
+        if best is not self.writer:
+            self._abandon_sweep()
+            self.writer, self._renewal = best, 0.0
+            if best:
+                self.doubt_hearing(best)
+            else:
+                self._heard = False
+
+    def doubt_hearing(self, tap: Tap) -> None:
+        if tap is self.writer:
+            self._heard, self._trial_due, self._trials = False, 0.0, 0
+
+    def release(self) -> None:
+        for tap in list(self.taps.values()):
+            tap.release()
+
+    # Its course
+
+    def review(self) -> None:
+        """Does what is due."""
+        now = self.network.clock()
+        self._choose_writer()
+        if self.sweep and now > self.sweep.progress + PATIENCE:
+            self._abandon_sweep()
+            self._evicting, self._stuck = False, True
+        wanted = self._instruments.wanted and not self.obstacle
+        if wanted and (unfit := [tap.version for tap in self.taps.values() if tap.version in _UNFIT]):
+            self.give_up(f"it has a connection with {unfit[0]}")
+        elif not wanted and self.stage is not Stage.BARE:
+            self._withdraw()
+        if self.writer is None:
+            self._evicting = False
+        elif self._instruments.wanted and not self.obstacle:
+            self._advance(self.writer, now)
+        elif self.soiled and not self.sweep and now >= self._rested:
+            self._remove_rules(self.writer)
+            self._begin_sweep(Sweep(self, self.writer, marking=False, force=self._evicting))
+        if not self.holding:
+            self.release()
+
+    def finished(self) -> bool:
+        """Whether the taps are of no more use."""
+        if self.soiled or (self._instruments.wanted and not self.obstacle):
+            return False
+        return self.network.clock() >= self._calm and all(tap.idle for tap in self.taps.values())
+
+    def _advance(self, writer: Tap, now: float) -> None:
+        if not self._heard and now >= self._trial_due:
+            self._try(writer, now)
+        if self.stage is Stage.BARE and self._heard and self.switch.follower.last_number:
+            self.stage = Stage.SURVEY
+            self.network.desk.submit(self._survey, self._surveyed)
+        if self.stage is not Stage.MARKED:
+            return
+        self.install(anew=now >= self._renewal)
+        if not self.sweep and (self._swept_intakes != self.intakes or self._untidy) and now >= self._rested:
+            self._untidy, self._sweeping_intakes = False, self.intakes
+            self._begin_sweep(Sweep(self, writer, marking=True))
+
+    def _try(self, writer: Tap, now: float) -> None:
+        """A packet that only goes to the proxy shows that the switch has the actions, and that cards come."""
+        self._trials += 1
+        self._trial_due = now + (_RETRY if self._trials <= PATIENCE else PATIENCE)
+        if self._trials == PATIENCE:
+            self._warn("it sends no PacketIn on this connection, as its controller may have asked")
+        frame = self._instruments.trial_frame
+        writer.send(
+            wire.packet_out(
+                writer.version,
+                writer.xid,
+                ReservedPort.CONTROLLER,
+                rules.trial_actions(writer.version),
+                frame,
+            )
+        )
+
+    def _survey(self) -> str:
+        """A job."""
+        assert self.switch.id is not None
+        engine = self.network.verifier._engine
+        held = records.split(engine.rules(self.switch.id) + engine.groups(self.switch.id))
+        return next(filter(None, map(tags.clash_of, held)), "")
+
+    def _surveyed(self, clash: str) -> None:
+        if self.stage is not Stage.SURVEY:
+            return
+        if clash:
+            self._clashes(clash)
+        else:
+            self._abandon_sweep()
+            if self.soiled and self.writer:  # an earlier run may have followed other traffic
+                self._remove_rules(self.writer)
+            self.stage, self.soiled, self._leftovers = Stage.MARKED, True, False
+            self._swept_intakes, self._rested = -1, 0.0
+        self.review()
+
+    def install(self, *, anew: bool = False) -> None:
+        """Makes the proxy's own rules what they should be."""
+        if (writer := self.writer) is None or self.stage is not Stage.MARKED:
+            return
+        instruments, now = self._instruments, self.network.clock()
+        wanted = instruments.own_rules(writer.version, self.open_ways)
+        if wanted is self._installed and not anew:
+            return
+        old, new = set(self._installed), set(wanted)
+        if {rule for rule in old ^ new if not rule.table}:
+            self.changed = now
+        gone = (rule.message(writer.version, writer.xid, Command.DELETE_STRICT) for rule in old - new)
+        added = (
+            rule.message(writer.version, writer.xid, Command.ADD)
+            for rule in wanted
+            if anew or rule not in old
+        )
+        writer.send_flow_mods(b"".join([*gone, *added]))
+        self._installed = wanted
+        if anew:
+            self._renewal = now + RENEWAL
+
+    def _remove_rules(self, tap: Tap) -> None:
+        self._installed = []
+        tap.send_flow_mods(
+            wire.flow_mod(tap.version, tap.xid, Command.DELETE, ALL_TABLES, 0, b"", cookie=tags.COOKIE)
+        )
+
+    def _withdraw(self) -> None:
+        self._abandon_sweep()
+        self.stage, self._rested = Stage.BARE, 0.0
+        if self._installed and self.writer:
+            self._remove_rules(self.writer)
+
+    def give_up(self, why: str) -> None:
+        if not self.obstacle and self._instruments.wanted:
+            self._warn(why)
+        self.obstacle = self.obstacle or why
+        if self.stage is not Stage.BARE:
+            self._withdraw()
+
+    def cannot_list(self) -> None:
+        self.give_up("it refuses to list its flows")
+        self._abandon_sweep()
+        self._evicting, self._stuck, self._rested = False, True, self.network.clock() + _LEFTOVERS
+
+    def _warn(self, why: str) -> None:
+        self.network.journal.warning("audit", f"postcards and probes leave {self.switch.name} out: {why}")
+
+    def _clashes(self, clash: str) -> None:
+        self.clash = clash
+        self.give_up(f"{clash}, which clashes with what they reserve")
+        self._abandon_sweep()
+
+    def hurry(self) -> None:
+        """The configuration has changed, so nothing waits for its time."""
+        self._rested = 0.0
+
+    def remark(self) -> None:
+        self._untidy = True
+
+    def _begin_sweep(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        sweep.start()
+
+    def _abandon_sweep(self) -> None:
+        if self.sweep:
+            self.sweep, self._untidy = None, True
+            for tap in self.taps.values():
+                tap.muted = False
+
+    def swept(self, sweep: Sweep) -> None:
+        now, self.sweep, self._stuck = self.network.clock(), None, False
+        if sweep.marking:
+            if self._swept_intakes != self._sweeping_intakes:
+                self.changed = now
+            self.unmarked, self._swept_intakes = frozenset(sweep.left), self._sweeping_intakes
+            self._untidy |= sweep.again
+            self._rested = now + max(_RETRY, _REST * (now - sweep.started))
+            return
+        self.soiled, self._calm = bool(sweep.left), now + LINGER
+        self._leftovers = self.soiled and not sweep.again
+        self._rested = now + _LEFTOVERS * self._leftovers
+        self._evicting &= sweep.again
+        self.release()
+
+    # What the controllers send
+
+    def admits(self, record: bytes | None) -> bool:
+        """False if a change clashes, and has to wait until the marks are gone."""
+        if not record or self.clash:
+            return True
+        if tags.ties(record) and self._instruments.wanted:
+            self._instruments.note_tie(self.switch.name)
+        if not (clash := tags.clash_of(record)):
+            return True
+        self._clashes(clash)
+        self._evicting, self._rested = self.soiled and self.writer is not None, 0.0
+        return not self._evicting
+
+    def tag_for(self, record: bytes, size: int) -> int:
+        """The tag for a rule that takes `size` bytes, or 0."""
+        if self.stage is not Stage.MARKED:
+            return 0
+        traits = tags.traits(records.actions_of(record))
+        if not traits.low:
+            return 0
+        if size > wire.LONGEST_TAGGED:
+            self._leave_unmarked(record)
+            return 0
+        way = traits.low & tags.WAY
+        if way > tags.CLOSING and traits.outputs and traits.outputs not in self.ways.get(way, ()):
+            self._close_ways({way})
+            if way in self.ways or len(self.ways) < MOST_WAYS:
+                self.ways.setdefault(way, set()).add(traits.outputs)
+        if records.command_of(record) == Command.MODIFY:
+            self._untidy = True
+            return traits.low
+        return tags.key_of(record) << 32 | traits.low
+
+    def _leave_unmarked(self, record: bytes) -> None:
+        self.unmarked |= {tags.key_of(record)}
+        if self.sweep:
+            self.sweep.left.add(tags.key_of(record))
+
+    def _close_ways(self, ways: set[int]) -> None:
+        """Until the model has been asked again where they lead."""
+        self._instruments.ways_changed()
+        if ways & self.open_ways:
+            self.open_ways -= ways
+            self.install()
+
+    def deliver(self, tap: Tap, frame: bytes, changes: Sequence[bytes | None]) -> None:
+        """Sends a message that makes these changes. The proxy's own rules are as they were after it."""
+        struck = set()
+        for record in changes:
+            if self.sweep:
+                self.sweep.touch(record)
+            command = records.command_of(record) if record else Command.MODIFY
+            if command in (Command.MODIFY, Command.DELETE) and self._strikes(record):
+                struck.add(command)
+            elif command >= Command.GROUP_ADD:
+                self._close_ways({way for way in self.open_ways if any(one.groups for one in self.ways[way])})
+        installed = self._installed
+        if Command.MODIFY in struck:
+            self._remove_rules(tap)
+        tap.send(frame)
+        if struck:
+            version = tap.version
+            again = self._instruments.own_rules(version, self.open_ways)
+            tap.send_flow_mods(b"".join([rule.message(version, tap.xid, Command.ADD) for rule in again]))
+            self._installed = installed
+
+    def _strikes(self, record: bytes | None) -> bool:
+        if not record or not self._installed:
+            return bool(self._installed)
+        table, match = records.table_of(record), records.match_of(record)
+        return any(table in (rule.table, ALL_TABLES) and match.covers(rule.match) for rule in self._installed)
+
+    # What the switch sends
+
+    def take_card(self, tap: Tap, message: bytes) -> None:
+        if tap is self.writer:  # every connection gets a copy
+            self._instruments.take_card(self, cards.read_card(self.switch.name, message))
+
+    def takes_packet(self, tap: Tap, message: bytes) -> bool:
+        """Whether a PacketIn that isn't a card has the proxy's own packet."""
+        if self._instruments.token not in message:
+            return False
+        if tap is self.writer and self._instruments.trial_frame in message:
+            if tap.version == Version.OF10 and frames.type_of(message) is Type.PACKET_IN:
+                self._trial_due = 0.0  # the tap has now asked for the other form
+            elif not self._heard:
+                self._heard, self.changed = True, self.network.clock()
+        elif tap is self.writer:
+            self._instruments.take_punted(self, message)
+        return True
+
+    def refused(self, request: bytes) -> None:
+        """The switch has rejected one of the proxy's own messages."""
+        if self.writer is None or self.writer.attachment.role is ControllerRole.SLAVE:
+            return  # its controller has just stepped down
+        if frames.type_of(request) is Type.PACKET_OUT:
+            if self.stage is Stage.BARE and not self._heard:
+                self.give_up("it lacks Open vSwitch's actions")
+        elif tags.COOKIE.to_bytes(8) in request:
+            self.give_up("it has rejected a rule that they need")
+        elif wire.instructions_at(request):
+            decoder = Decoder(0)
+            decoder.decode(wire.extension(Version.OF10, 15, 0, b"\1" + bytes(7)))
+            with suppress(Undecodable):
+                self._leave_unmarked(decoder.decode(request) or b"")

@@ -1,0 +1,206 @@
+"""A switch's statistics and flow updates, as they would be without the proxy's rules and tags."""
+
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from veriproxy.audit.marks import tags, wire
+from veriproxy.openflow.frames import NICIRA, ONF, Version, number_at
+
+_MORE = 1
+_OXS_FLOWS, _OXS_PACKETS, _OXS_BYTES = 0x8002_0604, 0x8002_0808, 0x8002_0A08
+
+
+class Subject(Enum):
+    """What a multipart message is about."""
+
+    FLOWS = auto()
+    AGGREGATE = auto()
+    TABLES = auto()
+    UPDATES = auto()
+
+
+_SUBJECTS: dict[int | tuple[int, int], Subject] = {
+    1: Subject.FLOWS,
+    2: Subject.AGGREGATE,
+    3: Subject.TABLES,
+    16: Subject.UPDATES,
+    (NICIRA, 0): Subject.FLOWS,
+    (NICIRA, 1): Subject.AGGREGATE,
+    (NICIRA, 2): Subject.UPDATES,
+    (ONF, 1870): Subject.UPDATES,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One listed rule. `head` has all that comes before the instructions."""
+
+    head: bytes
+    instructions: bytes  # without the tag
+    tag: int
+    cookie: int
+    fields: slice  # of the match, in `head`
+
+    def __bytes__(self) -> bytes:
+        return (len(self.head) + len(self.instructions)).to_bytes(2) + self.head[2:] + self.instructions
+
+
+def _extended(message: bytes) -> bool:
+    return number_at(message, 8, 2) == 0xFFFF
+
+
+def _subtype_at(message: bytes) -> int:
+    return 16 if message[0] == Version.OF10 else 20
+
+
+def subject_of(message: bytes) -> Subject | None:
+    """For a multipart request or reply."""
+    if not _extended(message):
+        return _SUBJECTS.get(number_at(message, 8, 2))
+    at = _subtype_at(message)
+    return _SUBJECTS.get((number_at(message, at - 4, 4), number_at(message, at, 4)))
+
+
+def body_at(message: bytes) -> int:
+    return 24 if _extended(message) else 12 if message[0] == Version.OF10 else 16
+
+
+def is_last(reply: bytes) -> bool:
+    return not number_at(reply, 10, 2) & _MORE
+
+
+def retyped(message: bytes, subject: Subject) -> bytes:
+    """Between FLOWS and AGGREGATE, whose requests have the same body."""
+    step = subject is Subject.AGGREGATE
+    if _extended(message):
+        at = _subtype_at(message)
+        return message[:at] + int(step).to_bytes(4) + message[at + 4 :]
+    return message[:8] + (1 + step).to_bytes(2) + message[10:]
+
+
+def _items(reply: bytes) -> Iterator[bytes]:
+    at = body_at(reply)
+    while at < len(reply):
+        size = number_at(reply, at, 2)
+        end = at + size if size >= 8 else len(reply)
+        yield reply[at:end]
+        at = end
+
+
+def _entry(version: int, item: bytes, cookie_at: int, fields: slice, end: int) -> Entry:
+    return Entry(item[:end], *wire.untagged(version, item[end:]), number_at(item, cookie_at, 8), fields)
+
+
+def _after_oxm(item: bytes, at: int) -> tuple[slice, int]:
+    size = number_at(item, at + 2, 2)
+    return slice(at + 4, at + size), at + wire.padded(size)
+
+
+def _after_nxm(item: bytes, size_at: int, at: int) -> tuple[slice, int]:
+    size = number_at(item, size_at, 2)
+    return slice(at, at + size), at + wire.padded(size)
+
+
+def entries(reply: bytes) -> Iterator[Entry]:
+    """The rules in a reply about FLOWS, less the proxy's own."""
+    version, extended = reply[0], _extended(reply)
+    for item in _items(reply):
+        if extended:
+            entry = _entry(version, item, 24, *_after_nxm(item, 18, 48))
+        elif version == Version.OF10:
+            entry = _entry(version, item, 64, slice(4, 44), 88)
+        elif version < Version.OF15:
+            entry = _entry(version, item, 24, *_after_oxm(item, 48))
+        else:
+            fields, counters = _after_oxm(item, 24)
+            entry = _entry(version, item, 16, fields, _after_oxm(item, counters)[1])
+        if entry.cookie != tags.COOKIE:
+            yield entry
+
+
+def shows_marks(reply: bytes) -> bool:
+    """A quick look, which a rule that only has the proxy's cookie somewhere in it passes too."""
+    return tags.COOKIE.to_bytes(8) in reply or wire.has_tag(reply)
+
+
+def with_entries(reply: bytes, listed: list[Entry]) -> bytes:
+    return wire.framed(reply[: body_at(reply)] + b"".join(map(bytes, listed)))
+
+
+def clean_flows(reply: bytes) -> bytes:
+    return with_entries(reply, list(entries(reply))) if shows_marks(reply) else reply
+
+
+def clean_updates(reply: bytes, own_xid: int, *, muted: bool) -> bytes:
+    """A flow monitor's message, or nothing if no news is left. While `muted`, modifies are the proxy's."""
+    version, kept = reply[0], []
+    for item in _items(reply):
+        if len(item) < 24:
+            if number_at(item, 4, 4) != own_xid:
+                kept.append(item)
+            continue
+        layout = _after_oxm(item, 24) if version >= Version.OF13 else _after_nxm(item, 12, 24)
+        entry = _entry(version, item, 16, *layout)
+        modified = number_at(item, 2, 2) == (3 if version >= Version.OF14 else 2)
+        if entry.cookie != tags.COOKIE and not (muted and modified):
+            kept.append(bytes(entry))
+    start = body_at(reply)
+    if not kept and start < len(reply) and not number_at(reply, 4, 4):
+        return b""
+    return wire.framed(reply[:start] + b"".join(kept))
+
+
+def clean_tables(reply: bytes, catches: int, lookups: Callable[[int, int], tuple[int, int]]) -> bytes:
+    """Without the reserved table's figures and table 0's `catches`. `lookups` corrects its counters."""
+    size = {Version.OF10: 64, Version.OF11: 88, Version.OF12: 128}.get(Version(reply[0]), 24)
+    edited = bytearray(reply)
+    for at in range(body_at(reply), len(reply) - size + 1, size):
+        active, looked_up, matched = struct.unpack_from("!IQQ", reply, at + size - 20)
+        if reply[at] == tags.TABLE:
+            struct.pack_into("!IQQ", edited, at + size - 20, 0, 0, 0)
+        elif reply[at] == 0:
+            struct.pack_into(
+                "!IQQ", edited, at + size - 20, max(active - catches, 0), *lookups(looked_up, matched)
+            )
+    return bytes(edited)
+
+
+class Aggregate:
+    """Adds up a listing of the rules that an aggregate request has asked about."""
+
+    def __init__(self) -> None:
+        self._packets = self._bytes = self._flows = 0
+
+    def add(self, reply: bytes) -> bytes:
+        """The aggregate reply, once the listing is complete."""
+        for entry in entries(reply):
+            packets, size = _counters(reply[0], entry)
+            self._packets, self._bytes, self._flows = (
+                self._packets + packets,
+                self._bytes + size,
+                self._flows + 1,
+            )
+        if not is_last(reply):
+            return b""
+        packets, size = (min(count, (1 << 64) - 1) for count in (self._packets, self._bytes))  # or unknown
+        if reply[0] < Version.OF15:
+            body = struct.pack("!QQI4x", packets, size, self._flows)
+        else:
+            body = struct.pack(
+                "!2xHIQIQII4x", 36, _OXS_PACKETS, packets, _OXS_BYTES, size, _OXS_FLOWS, self._flows
+            )
+        return wire.framed(retyped(reply[: body_at(reply)], Subject.AGGREGATE) + body)
+
+
+def _counters(version: int, entry: Entry) -> tuple[int, int]:
+    head = entry.head
+    if version < Version.OF15:
+        at = 72 if entry.fields.start == 4 else 32
+        return number_at(head, at, 8), number_at(head, at + 8, 8)
+    values, at = {}, wire.padded(entry.fields.stop) + 4
+    while header := number_at(head, at, 4):
+        values[header], at = number_at(head, at + 4, header & 0xFF), at + 4 + (header & 0xFF)
+    unknown = (1 << 64) - 1
+    return values.get(_OXS_PACKETS, unknown), values.get(_OXS_BYTES, unknown)
