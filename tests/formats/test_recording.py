@@ -136,3 +136,11 @@ def test_a_bad_line_is_reported_with_its_place(tmp_path, old, new, message):
     (path := tmp_path / "r").write_text(TEXT.replace(old, new))
     result = run("replay", path)
     assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
+
+
+def test_what_the_proxy_had_no_time_to_settle_is_reported_but_is_no_event(tmp_path):
+    changes = "s1 state 1 present\ns1 add actions=output:9\n.stopping\n.network 1\ns1 tables uncertain\n"
+    (path := tmp_path / "r").write_text(f".version 2\n{changes}.end\n")
+    status, report = run_json("replay", path, "--events", tmp_path / "events")
+    assert (status, [one["invariant"] for one in report["violations"]]) == (1, ["blackhole"])
+    assert (tmp_path / "events").read_text() == ""

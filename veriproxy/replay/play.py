@@ -80,14 +80,14 @@ class Player:
             start = perf_counter_ns()
             verdict = verifier.settle()
             settling = perf_counter_ns() - start
-            report(self._renumbered(verdict, None))
+            report(self._renumbered(verdict, None), told=not self._history.has_verdicts)  # the proxy had none
             return verifier.violations, settling
 
-        def report(verdict: Verdict) -> None:
+        def report(verdict: Verdict, told: bool = True) -> None:
             if end is None:
                 self._note(verdict, time)
                 tally.add(replace(verdict, resolved=tuple(one for one in verdict.resolved if one.certain)))
-            if listener and (verdict.violations or verdict.resolved):
+            if listener and told and (verdict.violations or verdict.resolved):
                 listener(verdict, time)
 
         for index, step in enumerate(steps):
