@@ -32,6 +32,7 @@ def test_the_regressions_and_the_corpus_raise_no_finding(target, tmp_path):
 def test_each_allocation_in_turn_can_fail(target, tmp_path):
     saved = inputs.read(inputs.SWEEPS, target) | inputs.read(inputs.REGRESSIONS, target)
     if EVERY_ALLOCATION:
-        saved |= inputs.read(inputs.CORPUS, target)
+        corpus = inputs.read(inputs.CORPUS, target).items()  # a sweep's time is quadratic in the input's
+        saved |= {name: one for name, one in corpus if target != "engine" or len(one) < 25}
     count, failures = replay(target, "--sweep", *inputs.as_files(saved, tmp_path))
     assert failures > count == len(saved) > 0
