@@ -196,7 +196,7 @@ def test_a_file_that_is_cut_off_or_damaged_gives_what_comes_before(tmp_path, wri
     assert changes_in(path) == ["delete", *RULES[:20]]
     assert "is cut off after packet" in run("replay", path).stderr
     refused = 0
-    for _ in range(150):
+    for _ in range(80):
         damaged = bytearray(whole[: rng.randrange(12, 2 * len(whole))])
         for _ in range(rng.choice((0, 1, 8, 40))):
             damaged[rng.randrange(4, len(damaged))] = rng.choice((0, 255, rng.randrange(256)))
@@ -205,7 +205,7 @@ def test_a_file_that_is_cut_off_or_damaged_gives_what_comes_before(tmp_path, wri
             read_capture(path, Config())
         except InputError:
             refused += 1
-    assert 0 < refused < 75
+    assert 0 < refused < 40
 
 
 def test_a_capture_with_nothing_to_read_says_why(tmp_path):

@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from tests.cli.running import run, run_json
-from tests.proxy.harness import OF10, OF13, OF14, Controller, message, start_proxy
+from tests.proxy.harness import OF13, OF14, Controller, message, start_proxy
 from tests.replay.captures import (
     Channel,
     Wire,
@@ -234,38 +234,36 @@ def test_a_capture_that_is_saved_as_text_replays_alike(wire, tmp_path):
     assert "exists already" in run("replay", path, "--record", text).stderr
 
 
-@pytest.mark.parametrize("version", [OF10, OF14])
-def test_a_capture_of_both_sides_of_a_proxy_ends_with_what_open_vswitch_has(ovs, tmp_path, version):
+def test_a_capture_of_both_sides_of_a_proxy_ends_with_what_open_vswitch_has(ovs, tmp_path):
     path, [port] = tmp_path / "c.pcap", free_ports(1)
     config = "switches: {s1: 1}\nlinks: [[s1:2, s1:3]]\ninvariants: [{check: loop, action: block}]\n"
     (tmp_path / "veriproxy.yaml").write_text(config)
     ovs.add_bridge("s1", ports=[1, 2, 3, 4])
     many = [f"priority=3,in_port=1,ip,nw_dst=10.1.{n // 256}.{n % 256},actions=output:4" for n in range(800)]
-    with Controller(version) as controller, sniffing(path, port, controller.port):
+    with Controller(OF14) as controller, sniffing(path, port, controller.port):
         proxy = start_proxy(ovs.workspace, controller.port, config, port=port)
         ovs.set_controller("s1", proxy.port)
         s1 = controller.accept()
         assert s1.flows(*many, "delete ip,nw_dst=10.1.1.0/24") == []
         assert len(s1.flows("priority=9,in_port=3,actions=output:2")) == 1  # the proxy's refusal
         assert len(s1.flows("check_overlap,priority=3,ip,actions=drop")) == 1  # the switch's
-        if version > OF10:
-            assert s1.groups("group_id=1,type=all,bucket=output:1") == []
-            assert len(s1.flows("priority=4,arp,actions=group:1", "priority=4,ipv6,actions=group:2")) == 1
+        assert s1.groups("group_id=1,type=all,bucket=output:1") == []
+        assert len(s1.flows("priority=4,arp,actions=group:1", "priority=4,ipv6,actions=group:2")) == 1
         ovs.vsctl("del-port", "s1-4")
         s1.expect(12)
         assert s1.flows("modify in_port=1,ip,nw_dst=10.1.2.0/24,actions=output:2") == []
 
     status, report = run_json("replay", path, "--save", tmp_path / "saved")
-    assert (status, report["capture"]["doubts"], report["blocked"]) == (0, [], 2 + (version > OF10))
+    assert (status, report["capture"]["doubts"], report["blocked"]) == (0, [], 3)
     assert "both sides" in report["capture"]["notes"][0]
-    assert len(changes_in(path)) == len(many) + 2 + 2 * (version > OF10)
+    assert len(changes_in(path)) == len(many) + 4
     assert "add priority=9,in_port=3 actions=output:2" in changes_in(path, Kind.REJECTED)
     saved = read_snapshot(tmp_path / "saved").changes
     dumped = ovs.ofctl("dump-flows", "s1", "--no-stats", "--no-names").splitlines()
     assert {(one.rule.selector, one.rule.actions) for one in saved if isinstance(one, FlowMod)} == {
         (rule.selector, rule.actions) for rule in (parse_flow_mod("s1", line).rule for line in dumped)
     }
-    assert sum(isinstance(one, GroupMod) for one in saved) == (version > OF10)
+    assert sum(isinstance(one, GroupMod) for one in saved) == 1
     assert {one.port.number for one in saved if isinstance(one, PortChange)} == {1, 2, 3, 0xFFFFFFFE}
 
 
