@@ -182,6 +182,23 @@ class Walk:
     def header(self, header: int, start: bytes, /) -> bytes:
         """What is known of a header on the wire, for a packet that started in the cube `start`."""
 
+# Of one packet. Its header, and the bits of that which are unknown, are each all the words, big-endian.
+
+def packet_outputs(
+    engine: Engine, switch: int, port: int, header: bytes, unknown: bytes, /
+) -> tuple[tuple[tuple[int, tuple[tuple[tuple[int, bool, int], ...], ...]], ...], bool] | None:
+    """Where a switch may send it, and whether it may recirculate on the way. None if that is unknown.
+
+    There is an entry for that switch, and one for each that a patch port leads to: its id, and its branches.
+    A branch has each copy's port, whether the copy is optional, and the index of the next entry, or 0.
+    """
+
+def packet_rules(engine: Engine, switch: int, port: int, header: bytes, unknown: bytes, /) -> bytes:
+    """The records of the rules that it may match in one switch."""
+
+def packet_changes(engine: Engine, records: bytes, header: bytes, unknown: bytes, /) -> list[bytes]:
+    """The records that may bear on it, allowing for all the rewrites that the engine has seen."""
+
 def search_rules(
     engine: Engine,
     filter: bytes,

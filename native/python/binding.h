@@ -55,5 +55,6 @@ int vp_bind_walk(PyObject *module);
 int vp_bind_records(PyObject *module);
 int vp_bind_wire(PyObject *module);
 int vp_bind_browse(PyObject *module);
+int vp_bind_packet(PyObject *module);
 
 #endif

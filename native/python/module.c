@@ -52,7 +52,8 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void)
 {
     int (*const binders[])(PyObject *) = {
-        vp_bind_tables, vp_bind_set, vp_bind_engine, vp_bind_walk, vp_bind_records, vp_bind_wire, vp_bind_browse,
+        vp_bind_tables,  vp_bind_set,  vp_bind_engine, vp_bind_walk,
+        vp_bind_records, vp_bind_wire, vp_bind_browse, vp_bind_packet,
     };
     PyObject *module = PyModule_Create(&definition);
     for (size_t i = 0; module && i < Py_ARRAY_LENGTH(binders); i++)

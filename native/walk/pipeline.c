@@ -137,6 +137,7 @@ static void run_group(struct vp_run *run)
     vp_push_frame(run, VP_FRAME_RETURN);
     struct vp_actions buckets = vp_actions_of(network, group->buckets);
     const struct vp_action *chosen = NULL;
+    run->walk->recirculates |= group->type == VP_GROUP_SELECT;
     if (group->type == VP_GROUP_SELECT && !run->state.kept) /* a switch recirculates once, to get a hash */
         run->state.kept = run->state.copies;
     if (group->type == VP_GROUP_TYPE_ALL || group->type == VP_GROUP_INDIRECT) {
@@ -173,6 +174,8 @@ static void run_action(struct vp_run *run)
     struct vp_state *state = &run->state;
     const struct vp_action *action = run->action = state->actions.first;
     state->actions.first = vp_action_next(action);
+    run->walk->recirculates |=
+        action->code == VP_A_CT || action->code == VP_A_POP_MPLS || (action->code == VP_A_CONTROLLER && action->flags);
     switch (action->code) {
     case VP_A_OUTPUT:
     case VP_A_OUTPUT_FIELD:

@@ -100,7 +100,8 @@ struct vp_walk {
     bool concrete;       /* one packet, whose TTL counts down and expires */
     bool explaining;     /* keep the rules that each copy matched */
     bool tunnels_matter;
-    bool for_loops; /* its graph has only the copies that can go on to circle */
+    bool recirculates; /* a switch may have taken some packet through its datapath twice */
+    bool for_loops;    /* its graph has only the copies that can go on to circle */
 
     struct vp_intern words, headers, lists, frames, stacks, histories, copies, states, places, branch_keys;
     struct vp_intern allowed;                  /* if any: the only ports to follow links to */

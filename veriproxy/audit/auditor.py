@@ -4,6 +4,7 @@ import asyncio
 
 from veriproxy.audit.faults import Faults, FaultSink
 from veriproxy.audit.marks.instruments import Instruments
+from veriproxy.audit.past import Past
 from veriproxy.audit.tables import TableAudit
 from veriproxy.formats.audit_config import AuditConfig
 from veriproxy.openflow.network import Network
@@ -20,13 +21,15 @@ class Auditor:
         self.config = AuditConfig(tables=None)
         self.faults = Faults(network.verifier, sink)
         self._tables = TableAudit(network, self.faults)
-        network.observers.append(self._tables)
+        self.past = Past(network)
+        network.observers += [self._tables, self.past]
         self.instruments = Instruments(network)
         self._timer: asyncio.TimerHandle | None = None
 
     def configure(self, config: AuditConfig) -> None:
         """At the start and on a reload. The faults of a source that is turned off are resolved."""
         old, self.config = self.config, config
+        self.past.configure(bool(config.sflow or config.probes or config.postcards is not None))
         if old.tables and not config.tables:
             self._network.desk.submit(self._tables.clear)
         if (old.postcards, bool(old.probes)) != (config.postcards, bool(config.probes)):
@@ -35,6 +38,7 @@ class Auditor:
 
     def tick(self) -> None:
         """The owner calls it now and then. While there is work, it calls itself more often."""
+        self.past.tick()
         if self._timer:
             self._timer.cancel()
         if self.instruments.busy:

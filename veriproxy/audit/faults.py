@@ -34,6 +34,7 @@ class Faults:
         self._sink = sink
         self.standing: dict[tuple[str, Hashable], Standing] = {}  # by source and key, oldest first
         self.found = Counter[tuple[str, FaultKind]]()  # since the start, by source and kind
+        self.evidence = Counter[tuple[str, str]]()  # by source, and by what became of it
         self.revision = 0
 
     def report(self, key: Hashable, fault: Fault) -> None:

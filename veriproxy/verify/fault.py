@@ -24,6 +24,17 @@ class FaultKind(StrEnum):
     WRONG_REWRITE = "wrong_rewrite"
 
 
+def kind_of(expected: int, observed: int, missing: bool, extra: bool) -> FaultKind:
+    """By the numbers of copies that leave a switch, and whether any is `missing` or `extra` among them."""
+    if not expected:
+        return FaultKind.TOTAL_UNEXPECTED_FORWARDING
+    if not observed:
+        return FaultKind.UNEXPECTED_TOTAL_DROP
+    if missing and extra:
+        return FaultKind.SUBOPTIMAL_ROUTING
+    return FaultKind.UNEXPECTED_PARTIAL_DROP if missing else FaultKind.PARTIAL_UNEXPECTED_FORWARDING
+
+
 @dataclass(frozen=True, slots=True)
 class Fault:
     """A plain value. For a fault in a table, each side is one hop with no ports and the rules at issue."""
