@@ -14,6 +14,7 @@ from tests.openflow.transcript import (
     bundled,
     echo,
     eperm,
+    flow_removed,
     packet_out,
     port_status,
     replies,
@@ -22,6 +23,7 @@ from tests.proxy.harness import OF13, message
 from veriproxy.openflow import channel, gate
 from veriproxy.openflow.commands import Side
 from veriproxy.openflow.observer import Observer, Origin
+from veriproxy.openflow.settings import Limits
 from veriproxy.verify.policy import Policy, Response
 
 BAD, GOOD = add("11.0.0.0/8", LOOP, xid=1), add("10.0.0.0/8", EDGE, xid=2)
@@ -157,3 +159,87 @@ def test_a_connection_may_end_during_its_check(world, step, side):
     again = Transcript(world, step).connect()
     again.controller_says(BAD)
     assert again.refusals() == [eperm(BAD)]
+
+
+def test_a_change_that_passes_after_its_connection_has_ended_is_not_left_in_the_model(step):
+    world = World(Policy("loop"))
+    s1 = checking(world, step)
+    s1.run(s1.channel.disconnect(Side.SWITCH))
+    again = Transcript(world, step).connect()
+    world.finish_job()
+    assert (s1.to_switch(), world.rules(), world.certain()) == ([], [], True)
+    again.controller_says(GOOD)
+    again.answer()
+    assert again.to_switch() == [GOOD]
+
+
+def test_a_change_that_passes_after_one_of_two_connections_has_ended_is_read_away(step):
+    world = World(Policy("loop"))
+    other = Transcript(world, step, "tcp:192.0.2.10").connect()
+    s1 = Transcript(world, step).greet()
+    other.answer()
+    world.desk.stuck = True
+    s1.controller_says(BAD)
+    s1.run(s1.channel.disconnect(Side.SWITCH))
+    world.finish_job()
+    other.answer()
+    assert (s1.to_switch(), world.rules()) == ([], [])
+
+
+def test_waiting_for_a_switch_to_list_its_tables_is_not_waiting_for_checks(world, step):
+    s1 = Transcript(world, step).greet()
+    world.desk.stuck = True
+    world.desk.submit(lambda: None)
+    s1.controller_says(BAD)
+    s1.wait(3)
+    s1.answer()
+    s1.wait(0.9)
+    world.finish_job()
+    assert (s1.refusals(), s1.to_switch(), world.network.overruns) == ([eperm(BAD)], [], 0)
+
+
+def test_the_budget_runs_from_when_the_switch_has_listed_its_tables(world, step):
+    s1 = Transcript(world, step).greet()
+    world.desk.stuck = True
+    world.desk.submit(lambda: None)
+    s1.controller_says(GOOD)
+    s1.wait(2.5)
+    s1.answer()
+    s1.wait(1.01)
+    assert s1.to_switch() == [GOOD]
+
+
+def test_waiting_for_a_switch_to_take_a_bundle_is_not_waiting_for_checks(world, step):
+    s1 = Transcript(world, step).connect()
+    s1.controller_says(bundled(BAD), commit := bundle_control(COMMIT, 9))
+    s1.wait(0.5)
+    world.desk.stuck = True
+    world.desk.submit(lambda: None)
+    s1.wait(1.4)
+    s1.answer()
+    world.finish_job()
+    assert commit not in s1.to_switch()
+    assert [each.xid for each in s1.refusals()] == [1, 9]
+
+
+def test_a_late_bundle_that_has_lost_messages_to_the_limit_is_not_committed(step):
+    s1 = checking(world := World(limits=Limits(bundle_bytes=600)), step)
+    commit = bundle_control(COMMIT, 9)
+    s1.controller_says(*[bundled(add(f"12.0.0.{host}/32", EDGE)) for host in range(3)], commit)
+    s1.wait(1)
+    world.finish_job()
+    assert commit not in s1.to_switch()
+    assert s1.refusals()[-1].xid == 9
+
+
+def test_a_rule_that_is_added_again_while_its_removal_waits_for_the_model_is_read_back(world, step):
+    s1 = Transcript(world, step).connect(GOOD)
+    world.desk.stuck = True
+    world.desk.submit(lambda: None)
+    s1.controller_says(other := add("12.0.0.0/8", EDGE))
+    s1.switch_says(flow_removed(GOOD))
+    s1.controller_says(GOOD)
+    world.finish_job()
+    s1.wait(1)
+    s1.answer(GOOD, other)
+    assert len(world.rules()) == 2

@@ -66,6 +66,7 @@ class Follower:
         self._unsettled = False
         self._patience = PATIENCE
         self._heard = 0.0  # when the wait for a reading began, or last got on
+        self._answered = -_NEVER  # when it last finished a reading for which changes waited
         self._rested = -_NEVER  # when the switch may be read again without need
         self._soon = _NEVER  # when there is a reason to read it
         self._expiries: list[int] = []  # a heap of the seconds by which a rule may have timed out
@@ -76,10 +77,18 @@ class Follower:
         self._version: Version | None = None  # that the table misses were last set for
         self._alarm = _NEVER  # when the timer runs out
 
+    @property
+    def last_awaited(self) -> float:
+        """The latest time at which changes were waiting for the switch itself, and not for the model."""
+        asking = self.paused and self._round and not self._round.listed
+        return self._network.clock() if asking else self._answered
+
     # Causes
 
     def read(self, *, anew: bool = False) -> None:
         """The model may be wrong. Unless `anew`, a reading that has begun after the last change will do."""
+        if not self._switch.mains:  # it is read when it connects
+            return
         now = self._round
         if anew or not (now and now.awaited and not (now.listed or now.spoiled or now.since.size)):
             self._wanted = True
@@ -238,7 +247,7 @@ class Follower:
     def listed(self, reader: Mirror, replies: Mapping[Part, Sequence[bytes]]) -> None:
         current = self._round
         if current and current.reader is reader and current.asked:
-            current.listed = True
+            self._answered, current.listed = self.last_awaited, True
             self._network.desk.perform(self._take_in(current, replies))
         else:
             self.review()

@@ -52,6 +52,7 @@ class Gate:
         self.clear = False  # nothing waits here, and changes are judged, so the lane may open
         self.stalled = False  # so much waits that the controller isn't being read
         self._turn = False  # one has been asked for, and isn't over
+        self._parked = False  # the last one ended to wait for a peer or a timer
         self._gap_open = False  # messages have joined the queue, and the timer for a quiet gap isn't running
         self._timed_budget = 0.0  # the budget for which the timer is running, if it is
         self._overran = -1.0  # when the last wait began that was counted as over the budget
@@ -94,7 +95,9 @@ class Gate:
         elif self._unread:
             self._advance(free=False)
         if not self._turn and (judge.late or ((judge.queue or self._unread) and not self._mirror.waiting)):
-            self._turn = True
+            if self._parked:
+                self._delivery.progress = self._network.clock()
+            self._turn, self._parked = True, False
             self._desk.perform(self._take_turn())
         waits = self._unread or judge.queue or self._delivery.decided
         self.clear = self._judges() and not (waits or self._partial or self._turn or judge.late)
@@ -124,6 +127,7 @@ class Gate:
             while True:
                 self._advance(free=True)
                 if not (yield from judge.step()):
+                    self._parked = True
                     break
                 if (steps := steps + 1) % _STEPS_AT_ONCE == 0:
                     yield from job(lambda: None)
@@ -147,13 +151,15 @@ class Gate:
     # The time budget
 
     def review_budget(self) -> None:
-        """For the timer. Only time in which the model was busy, and nothing got on here, counts."""
+        """For the timer. Only time in which nothing got on here, for want of the model, counts."""
         network, judge, switch = self._network, self._judge, self._mirror.switch
         self._timed_budget = 0.0
-        since = max(self._delivery.progress, self._desk.busy_since)
-        left = network.settings.budget - (network.clock() - since)
         if not self.backlog or self._desk.idle or not switch or judge.objects:
             return
+        if self._parked and not self._mirror.waiting:
+            return
+        since = max(self._delivery.progress, self._desk.busy_since, switch.follower.last_awaited)
+        left = network.settings.budget - (network.clock() - since)
         if left >= 0.001:
             self._timed_budget = network.settings.budget
             self._out.start_timer(Timer.BUDGET, left)

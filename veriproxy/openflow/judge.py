@@ -79,6 +79,9 @@ class Judge:
             message = self.queue.pop()
             if message.role is Role.COMMIT:
                 self._unwrap(message)
+                if self._is_cut_short(message):
+                    self._delivery.refuse_for_room(message)
+                    continue
             self._delivery.send(message)
             if message.records:
                 self.late.append(message)
@@ -256,7 +259,7 @@ class Judge:
         self._staging = self._staged = None
         self._unwrap(commit)
         commit.arrived, commit.deadline = now, now + self._network.settings.hold_timeout
-        if commit.bundle.overflowed and not self._network.settings.observe:
+        if self._is_cut_short(commit):
             self._delivery.refuse_for_room(self.queue.pop())
             return True
         verifier, each = self._network.verifier, records.split(commit.records)
@@ -269,6 +272,11 @@ class Judge:
         assert commit.bundle
         self._mirror.bundles.finish(commit.bundle)
         commit.records, commit.cause = commit.bundle.records, commit.bundle.cause
+
+    def _is_cut_short(self, commit: Message) -> bool:
+        """Whether the switch has been given only the bundle's first messages."""
+        assert commit.bundle
+        return commit.bundle.overflowed and not self._network.settings.observe
 
     def _overflows(self, message: Message) -> Steps[bool]:
         engine, limit = self._network.verifier._engine, self._network.settings.limits.rules

@@ -110,9 +110,12 @@ class Mirror:
 
     def changed(self, packed: bytes) -> None:
         """Notes that changes are on their way to the switch."""
-        if self.switch:
+        if self.switch and self.attachment:
             self._network.changed(self.attachment)
-            self.switch.follower.changed(packed)
+            if self in self.switch.connections:
+                self.switch.follower.changed(packed)
+            else:
+                self.switch.strand(self.attachment)
 
     def lose_track(self, cause: str, *, read: bool) -> None:
         """The model can't follow what has been sent. With `read`, later changes wait until it can again."""

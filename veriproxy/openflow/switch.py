@@ -34,7 +34,7 @@ class Switch:
         self.unverified = 0  # messages that it has been sent ahead of their check
         self.follower = Follower(self)
         self._last_peer: Peer | None = None
-        self._reports: deque[bytes] = deque()
+        self._reports: deque[tuple[bytes, int]] = deque()  # with the model's revision when each came
 
     @property
     def attachments(self) -> list[Attachment]:
@@ -98,6 +98,13 @@ class Switch:
                 self.mistrust("it is disconnected", quietly=True)
         self.follower.lose(mirror, attachment)
 
+    def strand(self, attachment: Attachment) -> None:
+        """A change has entered the model after its connection ended, so the switch never gets it."""
+        if attachment not in self.orphans:
+            self.orphans.append(attachment)
+        self.follower.doubt_changes()
+        self.follower.read(anew=True)
+
     def reconfigure(self) -> None:
         admit = self.network.settings.admit
         for mirror, attachment in self.connections.items():
@@ -133,15 +140,18 @@ class Switch:
         if len(self._reports) >= MOST_REPORTS:
             self.follower.lose_track("it has reported more than could be taken in")
             return
-        self._reports.append(records)
+        self._reports.append((records, self.network.revision))
         if len(self._reports) == 1:
             self.network.desk.perform(self._take_reports())
 
     def _take_reports(self) -> Steps[None]:
         """Those that have come so far. The rest get a new turn, so that a flood of them stops nobody."""
         for _ in range(len(self._reports)):
+            records, revision = self._reports[0]
+            if any(each.sent > revision for each in self.attachments):
+                self.follower.check_soon()  # a later change has had its turn first, and this may undo it
             try:
-                yield from self.network.take_in(Origin.REPORT, self.name, self._reports[0])
+                yield from self.network.take_in(Origin.REPORT, self.name, records)
             except Exception as error:
                 self.network.journal.failure(f"following {self.name}", error)
                 self.follower.lose_track("one of its reports could not be taken in")
