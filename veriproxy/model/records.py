@@ -226,6 +226,10 @@ def flags_of(record: bytes) -> int:
     return int(_HEAD.unpack_from(record)[4])
 
 
+def idle_timeout_of(record: bytes) -> int:
+    return int(_HEAD.unpack_from(record)[9])
+
+
 def hard_timeout_of(record: bytes) -> int:
     return int(_HEAD.unpack_from(record)[10])
 
