@@ -2,9 +2,11 @@
 
 import asyncio
 
+from veriproxy.audit.expectation import Expectations
 from veriproxy.audit.faults import Faults, FaultSink
 from veriproxy.audit.marks.instruments import Instruments
 from veriproxy.audit.past import Past
+from veriproxy.audit.postcards import Postcards
 from veriproxy.audit.tables import TableAudit
 from veriproxy.formats.audit_config import AuditConfig
 from veriproxy.openflow.network import Network
@@ -23,7 +25,9 @@ class Auditor:
         self._tables = TableAudit(network, self.faults)
         self.past = Past(network)
         network.observers += [self._tables, self.past]
-        self.instruments = Instruments(network)
+        self.instruments = Instruments(network, self.faults.evidence)
+        self.expectations = Expectations(network.verifier, self.past)
+        self.postcards = Postcards(network, self.instruments, self.expectations, self.faults)
         self._timer: asyncio.TimerHandle | None = None
 
     def configure(self, config: AuditConfig) -> None:
@@ -32,6 +36,8 @@ class Auditor:
         self.past.configure(bool(config.sflow or config.probes or config.postcards is not None))
         if old.tables and not config.tables:
             self._network.desk.submit(self._tables.clear)
+        if old.postcards not in (None, config.postcards):
+            self.postcards.reset()
         if (old.postcards, bool(old.probes)) != (config.postcards, bool(config.probes)):
             self.instruments.configure(config.postcards, bool(config.probes))
             self.tick()
@@ -44,6 +50,7 @@ class Auditor:
         if self.instruments.busy:
             self._timer = asyncio.get_running_loop().call_later(TICK, self.tick)
             self.instruments.tick()
+            self.postcards.tick()
 
     async def stop(self) -> None:
         """Takes the marks out of the switches, which must still be connected."""

@@ -30,6 +30,7 @@ RENEWAL = rules.LEASE / 3  # between additions of the proxy's own rules, which a
 PATIENCE = 10.0  # for any step
 LINGER = 2.0  # for cards that the datapath's cache still sends
 _RETRY = 1.0  # of the trial, and the least between two sweeps
+_BEAT = 0.2
 _REST = 10  # times as long as a sweep took, if that is more
 _LEFTOVERS = 30.0  # between looks at tags that are left to expire with their rules
 MOST_WAYS = 1024
@@ -61,17 +62,23 @@ class Fitting:
         self.ways: dict[int, set[tags.Outputs]] = {}
         self.open_ways: frozenset[int] = frozenset()
         self.changed = 0.0  # when it last began or ceased to report some packets
+        self.marked_since = self.heard_until = 0.0
         self.caught = 0  # lookups in table 0 that were the proxy's doing, as far as cards tell
         self._installed: list[Own] = []
         self._heard = False  # the trial has come back
         self._trial_due = self._renewal = self._rested = self._calm = 0.0
         self._trials = 0
+        self._beat = 0.0  # when the next barrier is due that moves `heard_until`
         self._swept_intakes, self._sweeping_intakes = -1, -1
         self._untidy = False  # some tags could be better
         self._evicting = False  # the controller waits until the marks are gone
         self._leftovers = False  # only tags are left that will expire with their rules
         self._stuck = False  # the last sweep got no answer
         self._lookups = (0, 0)
+
+    @property
+    def wanted(self) -> bool:
+        return self._instruments.wanted and not self.obstacle
 
     @property
     def ready(self) -> bool:
@@ -141,14 +148,13 @@ class Fitting:
         if self.sweep and now > self.sweep.progress + PATIENCE:
             self._abandon_sweep()
             self._evicting, self._stuck = False, True
-        wanted = self._instruments.wanted and not self.obstacle
-        if wanted and (unfit := [tap.version for tap in self.taps.values() if tap.version in _UNFIT]):
+        if self.wanted and (unfit := [tap.version for tap in self.taps.values() if tap.version in _UNFIT]):
             self.give_up(f"it has a connection with {unfit[0]}")
-        elif not wanted and self.stage is not Stage.BARE:
+        elif not self.wanted and self.stage is not Stage.BARE:
             self._withdraw()
         if self.writer is None:
             self._evicting = False
-        elif self._instruments.wanted and not self.obstacle:
+        elif self.wanted:
             self._advance(self.writer, now)
         elif self.soiled and not self.sweep and now >= self._rested:
             self._remove_rules(self.writer)
@@ -158,9 +164,11 @@ class Fitting:
 
     def finished(self) -> bool:
         """Whether the taps are of no more use."""
-        if self.soiled or (self._instruments.wanted and not self.obstacle):
+        if self.soiled or self.wanted or self.network.clock() < self._calm:
             return False
-        return self.network.clock() >= self._calm and all(tap.idle for tap in self.taps.values())
+        for tap in self.taps.values():
+            tap.restore()
+        return all(tap.idle for tap in self.taps.values())
 
     def _advance(self, writer: Tap, now: float) -> None:
         if not self._heard and now >= self._trial_due:
@@ -171,9 +179,16 @@ class Fitting:
         if self.stage is not Stage.MARKED:
             return
         self.install(anew=now >= self._renewal)
+        if self._beat <= now < self._instruments.last_use + _RETRY:
+            self._beat = now + PATIENCE
+            writer.barrier(lambda: self._hear(now))
         if not self.sweep and (self._swept_intakes != self.intakes or self._untidy) and now >= self._rested:
             self._untidy, self._sweeping_intakes = False, self.intakes
             self._begin_sweep(Sweep(self, writer, marking=True))
+
+    def _hear(self, asked: float) -> None:
+        """Silence is evidence only from a switch that has answered since."""
+        self.heard_until, self._beat = asked - _BEAT / 4, asked + _BEAT
 
     def _try(self, writer: Tap, now: float) -> None:
         """A packet that only goes to the proxy shows that the switch has the actions, and that cards come."""
@@ -247,7 +262,7 @@ class Fitting:
             self._remove_rules(self.writer)
 
     def give_up(self, why: str) -> None:
-        if not self.obstacle and self._instruments.wanted:
+        if self.wanted:
             self._warn(why)
         self.obstacle = self.obstacle or why
         if self.stage is not Stage.BARE:
@@ -286,8 +301,8 @@ class Fitting:
     def swept(self, sweep: Sweep) -> None:
         now, self.sweep, self._stuck = self.network.clock(), None, False
         if sweep.marking:
-            if self._swept_intakes != self._sweeping_intakes:
-                self.changed = now
+            if self._swept_intakes != self._sweeping_intakes or self.unmarked - sweep.left:
+                self.marked_since = now
             self.unmarked, self._swept_intakes = frozenset(sweep.left), self._sweeping_intakes
             self._untidy |= sweep.again
             self._rested = now + max(_RETRY, _REST * (now - sweep.started))
@@ -392,8 +407,6 @@ class Fitting:
 
     def refused(self, request: bytes) -> None:
         """The switch has rejected one of the proxy's own messages."""
-        if self.writer is None or self.writer.attachment.role is ControllerRole.SLAVE:
-            return  # its controller has just stepped down
         if frames.type_of(request) is Type.PACKET_OUT:
             if self.stage is Stage.BARE and not self._heard:
                 self.give_up("it lacks Open vSwitch's actions")

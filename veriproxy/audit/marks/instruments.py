@@ -31,7 +31,9 @@ class Sight:
     """What the cards can show, at one moment. A job may keep it."""
 
     unmarked: Mapping[str, frozenset[int]] = field(default_factory=dict)  # for each switch that reports
-    steady_since: Mapping[str, float] = field(default_factory=dict)  # when it began to report as it does
+    marked_since: Mapping[str, float] = field(default_factory=dict)  # when all its other rules had tags
+    steady_since: Mapping[str, float] = field(default_factory=dict)  # when its catches last changed
+    heard_until: Mapping[str, float] = field(default_factory=dict)  # the cards that it sent before have come
     chosen: Match | None = None
 
 
@@ -41,13 +43,14 @@ class Instruments(Observer):
     While it is off it hears of nothing but readings, which may show what an earlier run has left.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, evidence: Counter[tuple[str, str]]) -> None:
         self.network = network
         self.on_postcard: Callable[[Card], None] = lambda card: None
         self.on_probe: Callable[[int, Card], None] = lambda number, card: None
-        self.counts = Counter[str]()  # of cards: taken, malformed and foreign
+        self._evidence = evidence  # by source and outcome
         self.chosen: Match | None = None
         self.probes = False
+        self.last_use = float("-inf")  # when a card last came, or a probe went
         self.paused = False  # the chosen traffic is not being caught
         self.token = secrets.token_bytes(8)  # in each packet that this process makes
         self.trial_frame = (bytes(6) + PROBE_SOURCE + b"\x88\xb5" + self.token).ljust(
@@ -123,7 +126,9 @@ class Instruments(Observer):
         ready = {switch.name: fitting for switch, fitting in self._fittings.items() if fitting.ready}
         return Sight(
             {name: fitting.unmarked for name, fitting in ready.items()},
+            {name: fitting.marked_since for name, fitting in ready.items()},
             {name: fitting.changed for name, fitting in ready.items()},
+            {name: fitting.heard_until for name, fitting in ready.items()},
             self.chosen,
         )
 
@@ -137,6 +142,7 @@ class Instruments(Observer):
             return False
         actions = rules.probe_actions(tap.version, confined=frame[6:10] != _PREFIX)
         frame = frame.ljust(_SHORTEST_FRAME, b"\0") + self.token + number.to_bytes(4)
+        self.last_use = self.network.clock()
         tap.send(wire.packet_out(tap.version, tap.xid, in_port, actions, frame))
         return True
 
@@ -216,19 +222,18 @@ class Instruments(Observer):
 
     def take_card(self, fitting: Fitting, read: tuple[Card, bool] | None) -> None:
         if read is None:
-            self.counts["malformed"] += 1
+            self._evidence["probes" if self.chosen is None else "postcards", "malformed"] += 1
             return
         card, probe = read
+        self.last_use = self.network.clock()
         fitting.caught += card.kind is Kind.ARRIVED or (probe and not card.previous)
         if card.data[-12:-4] == self.token and self.probes:
-            self.counts["taken"] += 1
             if card.kind is not Kind.ARRIVED:
                 self.on_probe(int.from_bytes(card.data[-4:]), card)
         elif not probe and self.chosen is not None:
-            self.counts["taken"] += 1
             self.on_postcard(card)
         else:
-            self.counts["foreign"] += 1
+            self._evidence["probes" if probe else "postcards", "foreign"] += 1
 
     def take_punted(self, fitting: Fitting, message: bytes) -> None:
         packet = packets.packet_in(message)

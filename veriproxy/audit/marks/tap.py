@@ -29,6 +29,7 @@ _TABLE_ID, _PACKET_IN_FORMAT = 15, 16  # NXT_*
 _LISTENING = {(NICIRA, 19), (NICIRA, 20), (NICIRA, 27)}  # they choose the PacketIns that a connection gets
 _CHANGES = (Type.FLOW_MOD, Type.GROUP_MOD, Type.EXPERIMENTER, Type.BUNDLE_ADD, Type.BUNDLE_CONTROL)
 _NEWS = (Type.ERROR, Type.EXPERIMENTER, Type.PACKET_IN, Type.MULTIPART_REPLY, Type.BARRIER_REPLY)
+_NOT_PERMITTED = (b"\0\1\0\5", b"\0\1\0\x0a")  # EPERM and IS_SLAVE: the role is changing
 _MOST_AGGREGATES = 1024
 
 
@@ -56,15 +57,22 @@ class Tap:
         self._incoming = frames.type_mask(version, *_NEWS)
         self._out.divert(self)
         if fresh and version == Version.OF10:
-            self._translate(True)
+            self._translate()
 
     @property
     def idle(self) -> bool:
         return not (self._held or self._barriers or self._listeners or self._aggregates)
 
+    def restore(self) -> None:
+        """Gives the connection its own settings back. It can be removed once it is idle again."""
+        if self._translating and self.idle:
+            self.send(self._format(0))
+            self.barrier(self._restored)
+
+    def _restored(self) -> None:
+        self._translating = False
+
     def remove(self) -> None:
-        if self._translating:
-            self._translate(False)
         self._out.divert(None)
 
     # The proxy's own messages, which are never held
@@ -89,9 +97,12 @@ class Tap:
     def _table_ids(self, on: bool) -> bytes:
         return wire.extension(self.version, _TABLE_ID, self.xid, bytes([on]) + bytes(7))
 
-    def _translate(self, on: bool) -> None:
-        self._translating = on
-        self.send(wire.extension(self.version, _PACKET_IN_FORMAT, self.xid, int(on).to_bytes(4)))
+    def _format(self, number: int) -> bytes:
+        return wire.extension(self.version, _PACKET_IN_FORMAT, self.xid, number.to_bytes(4))
+
+    def _translate(self) -> None:
+        self._translating = True
+        self.send(self._format(1))
 
     # To the switch
 
@@ -141,7 +152,7 @@ class Tap:
         elif extension == (NICIRA, _PACKET_IN_FORMAT) and self.version == Version.OF10:
             self.send(frame)
             if (wanted := number_at(frame, 16, 4)) == 0:
-                self._translate(True)
+                self._translate()
             elif wanted <= 2:
                 self._translating = False
         else:
@@ -215,8 +226,9 @@ class Tap:
         if cards.is_card(frame):
             self._fitting.take_card(self, frame)
             return b""
-        if self.version == Version.OF10 and frame[1] == Type.PACKET_IN and not self._translating:
-            self._translate(True)
+        standard = self.version == Version.OF10 and frame[1] == Type.PACKET_IN
+        if standard and not self._translating and self._fitting.wanted:
+            self._translate()
         if self._fitting.takes_packet(self, frame):
             return b""
         if self._translating:
@@ -246,7 +258,7 @@ class Tap:
             self._listeners.popleft()(error)
         elif kind is Type.BARRIER_REQUEST and self._barriers:
             self._barriers.popleft()()
-        elif kind:
+        elif kind and error[8:12] not in _NOT_PERMITTED:
             self._fitting.refused(request)
         return b""
 
