@@ -7,6 +7,7 @@ from veriproxy.audit.faults import Faults, FaultSink
 from veriproxy.audit.marks.instruments import Instruments
 from veriproxy.audit.past import Past
 from veriproxy.audit.postcards import Postcards
+from veriproxy.audit.sflow.collector import Collector
 from veriproxy.audit.tables import TableAudit
 from veriproxy.formats.audit_config import AuditConfig
 from veriproxy.openflow.network import Network
@@ -28,12 +29,15 @@ class Auditor:
         self.instruments = Instruments(network, self.faults.evidence)
         self.expectations = Expectations(network.verifier, self.past)
         self.postcards = Postcards(network, self.instruments, self.expectations, self.faults)
+        self.sflow = Collector(network, self.faults, self.past)
+        self.instruments.on_inject = self.sflow.injected
         self._timer: asyncio.TimerHandle | None = None
 
     def configure(self, config: AuditConfig) -> None:
         """At the start and on a reload. The faults of a source that is turned off are resolved."""
         old, self.config = self.config, config
         self.past.configure(bool(config.sflow or config.probes or config.postcards is not None))
+        self.sflow.configure(config.sflow)
         if old.tables and not config.tables:
             self._network.desk.submit(self._tables.clear)
         if old.postcards not in (None, config.postcards):
@@ -45,6 +49,7 @@ class Auditor:
     def tick(self) -> None:
         """The owner calls it now and then. While there is work, it calls itself more often."""
         self.past.tick()
+        self.sflow.tick()
         if self._timer:
             self._timer.cancel()
         if self.instruments.busy:
@@ -54,6 +59,7 @@ class Auditor:
 
     async def stop(self) -> None:
         """Takes the marks out of the switches, which must still be connected."""
+        self.sflow.close()
         self.instruments.configure(None, probes=False)
         deadline = self._network.clock() + LONGEST_STOP
         while self.instruments.removing and self._network.clock() < deadline:

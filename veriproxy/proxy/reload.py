@@ -70,6 +70,8 @@ async def _put_in_force(proxy: Proxy, setup: Setup) -> None:
     plan = await proxy.listeners.bind(setup.routes)
     with ExitStack() as undo:
         undo.callback(proxy.listeners.discard, plan)
+        undo.callback(proxy.audit.sflow.discard)
+        await proxy.audit.sflow.bind(setup.config.audit.sflow)
         events = EventsFile(path, setup.event_bytes) if path and new_file else None
         if events:
             undo.callback(events.outlet.release)

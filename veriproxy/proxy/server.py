@@ -83,6 +83,7 @@ class Proxy:
         self._worker.start()
         self.network.remind = partial(asyncio.get_running_loop().call_later, _BOOKS, self.network.catch_up)
         self.listeners.adopt(await self.listeners.bind(self.setup.routes), self.setup.connections)
+        await self.audit.sflow.bind(self.config.audit.sflow)
         for make in self._makers:
             self._services.append(make(self))
         self.introduce(gaps(self.config.topology, self.config.discover_links))

@@ -26,13 +26,16 @@ def format_fault(fault: Fault) -> str:
     heading = f"FAULT  {fault.kind}  at {' or '.join(fault.switches)}  (from {fault.source})"
     if fault.source == "tables":  # its message has both sides
         return text._lines(heading, *text._field("why", [fault.message]))
+    observed = list(_side("observed", fault.observed))
+    if fault.source == "sflow":  # a sample doesn't say which rule matched
+        observed = [line.removesuffix("(no rule)") for line in observed]
     return text._lines(
         heading,
         *text._field("why", [fault.message]),
         *text._field("packets", text._packets(fault.packets) if fault.packets else []),
         *text._field("example", [str(fault.example) or text._ALL_ZERO]),
         *_side("expected", fault.expected),
-        *_side("observed", fault.observed),
+        *observed,
     )
 
 

@@ -25,6 +25,7 @@ _WARNINGS = (
     "recording",
     "refused",
     "reload",
+    "sflow",
     "takeover",
     "tls",
 )

@@ -46,6 +46,7 @@ class Instruments(Observer):
     def __init__(self, network: Network, evidence: Counter[tuple[str, str]]) -> None:
         self.network = network
         self.on_postcard: Callable[[Card], None] = lambda card: None
+        self.on_inject: Callable[[str, bytes], None] = lambda switch, frame: None
         self.on_probe: Callable[[int, Card], None] = lambda number, card: None
         self._evidence = evidence  # by source and outcome
         self.chosen: Match | None = None
@@ -143,6 +144,7 @@ class Instruments(Observer):
         actions = rules.probe_actions(tap.version, confined=frame[6:10] != _PREFIX)
         frame = frame.ljust(_SHORTEST_FRAME, b"\0") + self.token + number.to_bytes(4)
         self.last_use = self.network.clock()
+        self.on_inject(switch, frame)
         tap.send(wire.packet_out(tap.version, tap.xid, in_port, actions, frame))
         return True
 
