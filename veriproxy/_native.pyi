@@ -90,6 +90,9 @@ class Engine:
     def pending(self) -> bool:
         """Whether any change awaits settling."""
     @property
+    def uncertain(self) -> list[int]:
+        """The switches that are uncertain, but have rules to go by."""
+    @property
     def rule_count(self) -> int: ...
     @property
     def version(self) -> int:
@@ -119,10 +122,13 @@ class Engine:
         """The watches that the open transaction concerns."""
     def region(self) -> Set:
         """A superset of the packets, as they are at any port, whose forwarding the transaction changes."""
-    def pieces(self, region: Set, suspicion: int, /) -> list[tuple[Set, bool, list[tuple[int, int]]]]:
+    def pieces(
+        self, region: Set, suspicion: int, trusting: bool = False, /
+    ) -> list[tuple[Set, bool, list[tuple[int, int]]]]:
         """The region in pieces that are quick to walk, less those that the screen clears of `suspicion`.
 
         Each says whether its packets are all forwarded alike, and may list the only places to walk from.
+        With `trusting`, which is for cycles, uncertain switches raise no suspicion of themselves.
         """
     def plain_classes(self, piece: Set, /) -> list[Set]:
         """A piece's equivalence classes, if they need no walk. None then has an unknown fate."""

@@ -20,8 +20,19 @@ static bool is_plain(const struct vp_network *network)
             return false;
     bool unusual = network->may_lack_group;
     for (uint32_t i = 0; i < network->switches.count; i++)
-        unusual |= network->switches.at[i].intricate | network->switches.at[i].knowledge;
+        unusual |= network->switches.at[i].intricate;
     return !unusual;
+}
+
+/* Whether some switch gives every packet an unknown fate, which only a walk finds. */
+static bool has_doubts(const struct vp_screen *screen)
+{
+    for (uint32_t i = 0; i < screen->network->switches.count; i++) {
+        uint32_t knowledge = screen->network->switches.at[i].knowledge;
+        if (knowledge == VP_UNSEEN || (knowledge == VP_UNCERTAIN && !screen->trusting))
+            return true;
+    }
+    return false;
 }
 
 /* The first open packet bit that at least half of the gathered leaves use, or VP_BITS if there is none. */
@@ -92,6 +103,11 @@ static bool take_alike_pieces(struct vp_screen *screen, struct vp_sets *sets, vp
         return false;
     if (screen->leaves.count < LEAVES_FOR_ALIKE || !is_plain(screen->network))
         return true;
+    if (has_doubts(screen)) {
+        if (!wanted) /* the caller would take an alike piece for a class that needs no walk */
+            return true;
+        wanted = 0; /* packets are still alike, but none can be cleared */
+    }
     vp_ids leaves = {0};
     bool room = vp_trie_gather(&screen->network->trie, key, UINT32_MAX, &leaves) &&
                 vp_alike_pieces(screen, sets, &leaves, region, wanted, pieces);
@@ -133,7 +149,7 @@ bool vp_plain_classes(struct vp_screen *screen, struct vp_sets *sets, vp_set pie
     const struct vp_trie *trie = &screen->network->trie;
     struct vp_slot key[VP_WORDS], match[VP_WORDS];
     struct vp_term terms[VP_WORDS];
-    if (!is_plain(screen->network))
+    if (!is_plain(screen->network) || has_doubts(screen))
         return false;
     key_around(screen, sets, piece, key);
     screen->leaves.count = 0;

@@ -32,6 +32,18 @@ static safety give_up(struct vp_screen *screen)
     return UNSAFE;
 }
 
+/* Whether to go on into a switch's rules. An uncertain switch may do anything with any packet. For cycles, that is one
+ * standing doubt at each of its ports, which no rule adds to; so its rules are followed, as the exact walk does. */
+static bool may_enter(struct vp_screen *screen, const struct vp_switch *device)
+{
+    if (device->knowledge == VP_KNOWN)
+        return !device->learners.count;
+    if (device->knowledge == VP_UNSEEN || device->learners.count || (screen->from_edges && !screen->trusting))
+        return false;
+    screen->found |= screen->from_edges ? 0 : VP_MAY_LOSE | VP_MAY_EXIT | VP_UNLISTED;
+    return true;
+}
+
 static struct vp_switch *switch_at(const struct vp_screen *screen, uint32_t id)
 {
     return &screen->network->switches.at[id];
@@ -125,7 +137,7 @@ static safety arrive(struct vp_screen *screen, const struct vp_screen_packet *se
     uint32_t width = screen->network->trie.width;
     if (!vp_port_receives(port))
         return UNSAFE;
-    if (device->knowledge != VP_KNOWN || device->learners.count || (sent->may_restack && peer.kind == VP_LINK_PATCH))
+    if (!may_enter(screen, device) || (sent->may_restack && peer.kind == VP_LINK_PATCH))
         return give_up(screen);
     struct vp_screen_packet packet;
     vp_screen_copy(&packet, sent, width);
@@ -389,7 +401,7 @@ void vp_screen_start(struct vp_screen *screen, struct vp_screen_packet *packet, 
     for (uint32_t port = 0; screen->network->stacks_tags && port < device->ports.count; port++)
         for (uint32_t i = 0; i < device->ports.at[port].sources.count; i++)
             packet->may_restack |= device->ports.at[port].sources.at[i].kind == VP_LINK_PATCH;
-    if (device->knowledge != VP_KNOWN || device->learners.count || (!screen->from_edges && device->intricate)) {
+    if (!may_enter(screen, device) || (!screen->from_edges && device->intricate)) {
         give_up(screen);
         return;
     }

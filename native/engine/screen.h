@@ -57,6 +57,7 @@ struct vp_screen {
     uint32_t wanted, found, depth, group_depth, low;
     int64_t budget;
     bool from_edges, wide;
+    bool trusting; /* set by the caller, for cycles alone: screens of regions take uncertain switches at their word */
 };
 
 /* Whether a rule's edit can change what happens to any packet. `alone`: the transaction has no other edit. */

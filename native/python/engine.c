@@ -216,11 +216,15 @@ static PyObject *pieces(PyObject *self, PyObject *args)
     PyObject *packets;
     unsigned wanted;
     vp_set set;
-    if (!PyArg_ParseTuple(args, "OI", &packets, &wanted) || !vp_unwrap_set(vp_module_of(self), packets, &set))
+    int trusting = false;
+    if (!PyArg_ParseTuple(args, "OI|p", &packets, &wanted, &trusting) ||
+        !vp_unwrap_set(vp_module_of(self), packets, &set))
         return NULL;
     struct vp_pieces found = {0};
     vp_sets_collect(engine->sets);
+    engine->screen.trusting = trusting;
     bool whole = vp_region_pieces(&engine->screen, engine->sets, set, wanted, &found);
+    engine->screen.trusting = false;
     PyObject *list = list_for_sets(self, whole);
     for (uint32_t i = 0; list && i < found.all.count; i++) {
         struct vp_piece piece = found.all.at[i];
@@ -387,6 +391,16 @@ static PyObject *ports(PyObject *self, PyObject *number)
     return list;
 }
 
+static PyObject *get_uncertain(PyObject *self, void *Py_UNUSED(closure))
+{
+    const struct vp_network *network = &engine_of(self)->network;
+    PyObject *list = PyList_New(0);
+    for (uint32_t id = 0; list && id < network->switches.count; id++)
+        if (network->switches.at[id].knowledge == VP_UNCERTAIN)
+            vp_append(&list, PyLong_FromLong(id));
+    return list;
+}
+
 static PyObject *get_pending(PyObject *self, void *Py_UNUSED(closure))
 {
     return PyBool_FromLong(engine_of(self)->unsettled_count || engine_of(self)->all_unsettled);
@@ -444,6 +458,7 @@ static PyMethodDef methods[] = {
 
 static PyGetSetDef properties[] = {
     {"pending", get_pending, NULL, NULL, NULL},
+    {"uncertain", get_uncertain, NULL, NULL, NULL},
     {"rule_count", get_rule_count, NULL, NULL, NULL},
     {"version", get_version, NULL, NULL, NULL},
     {"ttl_matters", get_ttl_matters, NULL, NULL, NULL},

@@ -14,7 +14,7 @@ from veriproxy.verify.options import arguments_for, blame, options_of, scope_of,
 from veriproxy.verify.places import Place, Switches, starts_of
 from veriproxy.verify.plugin import Function, filter_of, option_parameters, parts_of
 from veriproxy.verify.policy import Policy, Response
-from veriproxy.verify.survey import SUSPICIONS, View
+from veriproxy.verify.survey import WAKING, View
 from veriproxy.verify.verdict import Fate
 
 _Yielded = TypeVar("_Yielded")
@@ -50,7 +50,7 @@ class Check:
     def watch(self) -> int:
         """Tells the engine what wakes it."""
         exits = [(self.network.ids[port.switch], port.number) for port in self._exits]
-        suspicion = SUSPICIONS.get(self.view.fate, 0) if self.view.fate else 0
+        suspicion = WAKING.get(self.view.fate, 0) if self.view.fate else 0
         return self.network.engine.add_watch(
             self.scope.bound(), suspicion, self.settles, self.filter.on_rules, exits
         )

@@ -11,7 +11,7 @@ from veriproxy.model.topology import Port
 from veriproxy.verify.cycles import cycles
 from veriproxy.verify.losses import NO_BLACK_HOLE, Goal, ways_to_fail
 from veriproxy.verify.path import Hop, Path
-from veriproxy.verify.steps import GONE, End, Step, Steps
+from veriproxy.verify.steps import GONE, UNCERTAIN_SWITCH, End, Step, Steps
 
 
 class Source(Protocol):
@@ -134,7 +134,7 @@ class ForwardingGraph:
         steps, starts = self._open()
         for start in starts:
             if not self._live_source().for_loops:
-                ways = steps.search([start], lambda step: step.end in (End.LINK, End.UNKNOWN))
+                ways = steps.search([start], _leads_to_new_doubt)
                 yield from (Path(steps, way, self.packets) for way in ways if not way[-1].next)
             elif steps.walk.place(start)[3]:  # every link's end is an entry, so look no further
                 unknown = (step for step in steps.leaving(start) if step.end == End.UNKNOWN)
@@ -156,6 +156,11 @@ class ForwardingGraph:
         self._source = None
         if self._built:
             self._built[0].close()
+
+
+def _leads_to_new_doubt(step: Step) -> bool:
+    """An uncertain switch leaves all its packets undecided, so what lies behind it adds nothing."""
+    return step.end == End.UNKNOWN or (step.end == End.LINK and step.doubt != UNCERTAIN_SWITCH)
 
 
 def _expect_many(name: str, values: object, kind: type) -> None:

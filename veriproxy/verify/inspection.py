@@ -62,6 +62,8 @@ class Inspection:
                     for violation in violations:
                         if (violation.certain and violation.path.certain) == certain:
                             self._note(violation, certain)
+            for path in survey.doubts():
+                self._note(Violation(f"undecided: {path.cause}", path), certain=False)
         finally:
             survey.close()
 

@@ -18,6 +18,7 @@ from veriproxy.verify.network import Network
 from veriproxy.verify.verdict import Fate
 
 GONE = "a graph or a change can be used only during the call that it was given to"
+UNCERTAIN_SWITCH = _native.CAUSES.index("the rules of {switch} are not known for sure{why}")
 
 
 class End(IntEnum):

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import sub
 
 from veriproxy._native import Set, Walk
 from veriproxy.model.change import Change
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port
+from veriproxy.model.valid import NOTHING, VALID
 from veriproxy.verify.graph import ForwardingGraph
 from veriproxy.verify.network import Network
+from veriproxy.verify.path import Path
 from veriproxy.verify.steps import Steps
 from veriproxy.verify.verdict import Fate
 
 _WANTED = (None, Fate.LOOP, Fate.BLACKHOLE, Fate.EXIT, Fate.DROP, Fate.CONTROLLER, Fate.UNKNOWN)  # vp_wanted
 SUSPICIONS = {Fate.LOOP: 1, Fate.UNKNOWN: 1, Fate.BLACKHOLE: 2}  # enum vp_suspicion
+# What a change must raise to wake a policy. Reaching an uncertain switch is no suspicion of a cycle.
+WAKING = {**SUSPICIONS, Fate.UNKNOWN: 1 | 2}
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +41,7 @@ class Survey:
     undone: bool = False  # it is of that model
     for_loops: bool = False
     unknown: bool = False  # whether the last graph may have an unknown fate
+    _cleared: Set = NOTHING
     _walks: list[Walk] = field(default_factory=list)
     _graphs: list[ForwardingGraph] = field(default_factory=list)
 
@@ -44,7 +51,12 @@ class Survey:
         self.for_loops = fate is Fate.LOOP
         # The screen of a region starts at live edge ports only.
         suspicion = SUSPICIONS.get(fate, 0) if fate and not self.view.starts else 0
-        for piece, alike, places in engine.pieces(region, suspicion):
+        trusting = self.for_loops and bool(suspicion and engine.uncertain)
+        pieces = engine.pieces(region, suspicion, trusting)
+        if trusting:
+            pieces = [(piece, alike, []) for piece, alike, _ in pieces]  # uncertain switches are starts too
+            self._cleared = reduce(sub, (piece for piece, *_ in pieces), region & VALID)
+        for piece, alike, places in pieces:
             plain = () if fate else [piece] if alike else engine.plain_classes(piece)
             self.unknown = False
             graphs = [ForwardingGraph(self, PacketSet._of_valid(one)) for one in plain]
@@ -56,6 +68,16 @@ class Survey:
                     graph._close()
             if not keep:
                 self.close()
+
+    def doubts(self) -> Iterator[Path]:
+        """After `graphs`, the unknown fates of the packets that it has left out as having no cycle.
+
+        Those come from uncertain switches alone, and are the same for every packet, so one is walked.
+        """
+        if self._cleared:
+            graphs = self._classify(self._cleared, alike=True)
+            self._graphs += graphs
+            yield from (path for graph in graphs for path in graph._undecided())
 
     def build(self, packets: PacketSet) -> tuple[Steps, Sequence[int]]:
         """The graph of a class that was found without a walk."""
