@@ -1,4 +1,4 @@
-"""With uncertain switches, the screen and the pieces must find the very pairs that walking everything finds."""
+"""With uncertain switches, the screen and the pieces must find the same pairs as walking everything."""
 
 import os
 import random
