@@ -9,6 +9,7 @@ from tests.openflow.transcript import (
     Transcript,
     World,
     add,
+    delete,
     echo,
     eperm,
     error,
@@ -187,3 +188,14 @@ def test_a_new_list_ends_the_connections_that_it_lacks(s1, world, step):
     world.network.configure(Settings(admit=only_s1))
     world.attend()
     assert (s1.closed, s2.closed) == (False, True)
+
+
+def test_changes_that_cross_on_two_connections_end_as_the_switch_took_them(two, world):
+    first, second = two
+    second.controller_says(delete("10.0.0.0/8"))
+    first.controller_says(add("10.0.0.0/8", EDGE))
+    assert len(world.rules()) == 1
+    world.wait(1)
+    second.answer()  # the barrier
+    first.answer()
+    assert world.rules() == []

@@ -1,4 +1,4 @@
-"""Two controllers, a switch that lags, rejects and is edited by hand, and checks that take their time."""
+"""Two controllers, a switch that lags, rejects, hangs up and is edited by hand, and slow checks."""
 
 import os
 import random
@@ -42,6 +42,7 @@ class Cable:
     """One connection, with what is in flight each way."""
 
     def __init__(self, world, controller):
+        self.controller = controller
         self.proxy = Transcript(world, 1 << 30, controller).hello()
         self.down, self.up = deque(), deque()
         self.sent, self.arrived, self.bundle = [], [], []
@@ -84,7 +85,8 @@ class Switch:
 def test_nothing_is_lost_or_reordered_and_the_model_ends_equal_to_the_switch(seed):
     rng = random.Random(seed)
     by_hand, slow = seed % 3 == 0, seed % 2 == 0
-    action = Response.HOLD if seed % 5 == 0 else Response.BLOCK
+    flaps = seed % 7 < 3
+    action = {0: Response.HOLD, 1: Response.ALARM}.get(seed % 5, Response.BLOCK)
     world = World(Policy("loop", action=action), tables=3 if by_hand else None, forward_late=seed % 4 != 0)
     switch = Switch(rng.choice([4, 100]))
     cables = [Cable(world, f"tcp:192.0.2.{n}") for n in range(rng.choice([1, 2]))]
@@ -120,6 +122,9 @@ def test_nothing_is_lost_or_reordered_and_the_model_ends_equal_to_the_switch(see
             cable.up += [flow_removed(gone)] * rng.randint(0, 1)
         elif dice < 0.85 and by_hand:
             switch.change(change())
+        elif dice < 0.87 and flaps:
+            cable.proxy.run(cable.proxy.channel.disconnect(Side.SWITCH))
+            cables[cables.index(cable)] = Cable(world, cable.controller)
         elif not world.desk.idle:
             world.finish_job(stuck=rng.random() < 0.7)
         else:

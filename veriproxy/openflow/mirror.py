@@ -112,10 +112,7 @@ class Mirror:
         """Notes that changes are on their way to the switch."""
         if self.switch and self.attachment:
             self._network.changed(self.attachment)
-            if self in self.switch.connections:
-                self.switch.follower.changed(packed)
-            else:
-                self.switch.strand(self.attachment)
+            self.switch.changed(self, self.attachment, packed)
 
     def lose_track(self, cause: str, *, read: bool) -> None:
         """The model can't follow what has been sent. With `read`, later changes wait until it can again."""

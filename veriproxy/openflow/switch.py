@@ -98,12 +98,21 @@ class Switch:
                 self.mistrust("it is disconnected", quietly=True)
         self.follower.lose(mirror, attachment)
 
-    def strand(self, attachment: Attachment) -> None:
-        """A change has entered the model after its connection ended, so the switch never gets it."""
-        if attachment not in self.orphans:
-            self.orphans.append(attachment)
-        self.follower.doubt_changes()
-        self.follower.read(anew=True)
+    def changed(self, mirror: Mirror, attachment: Attachment, records: bytes) -> None:
+        """These changes are in the model, and have been handed to this connection."""
+        if mirror not in self.connections:  # it ended during their check, so the switch never gets them
+            if attachment not in self.orphans:
+                self.orphans.append(attachment)
+            self.follower.doubt_changes()
+            self.follower.read(anew=True)
+            return
+        self.follower.changed(records)
+        if len(self.connections) > 1 and any(
+            each is not attachment and each.sent > each.flushed for each in self.connections.values()
+        ):
+            # The switch takes its connections in any order, and two changes may concern one rule.
+            self.follower.doubt_changes()
+            self.follower.check_soon()
 
     def reconfigure(self) -> None:
         admit = self.network.settings.admit
