@@ -224,6 +224,21 @@ def test_errors_quote_what_the_controller_sent_and_bundles_are_tagged(pair):
         assert sum("resubmit(,253)" in flow for flow in flows) == 3  # the rule, and the two catches
 
 
+@pytest.mark.parametrize("packet_in_format", [0, 1, 2])
+def test_a_packet_in_from_an_action_set_reaches_the_controller_in_each_format(pair, packet_in_format):
+    rule = "actions=load:5->NXM_NX_REG0[],write_actions(CONTROLLER:65535)"
+    with marked(pair, before=[rule]) as proxy:
+        proxy.a.transact([wire.extension(OF13, 16, 1, packet_in_format.to_bytes(4))])
+        cards = cards_after(proxy, lambda: pair.ovs.inject(f"{pair.a}:1", udp("10.0.0.2")), 2)
+        assert [card[2] for card in cards] == [Kind.ARRIVED, Kind.RULE]
+        text = printed([proxy.a.expect(4 if packet_in_format else PACKET_IN)])
+        assert ("reg0=0x5,in_port=1" in text, "reg13" in text, "cookie=0x7665" in text) == (
+            True,
+            False,
+            False,
+        )
+
+
 def test_a_probe_in_a_loop_dies_and_a_foreign_rule_shows(pair):
     with marked(pair) as proxy:
         pair.ovs.ofctl("add-flow", pair.a, "actions=load:0->NXM_OF_IN_PORT[],output:2")

@@ -174,6 +174,8 @@ class Comparison:
         visit = node.visit
         if visit.switch not in self._sight.unmarked or not all(state.certain for state in node.states):
             return
+        if len(node.states) > 1 and visit.repeated:  # each pass may have met another state
+            return
         found = [self._deviation(node, state) for state in node.states]
         if (last := found[-1]) and all(found):
             if not last.firm or all(one and one.firm for one in found):
@@ -199,7 +201,7 @@ class Comparison:
         ) is not None:
             chain, complete = chain[:gap], False
         seen: set[int] = set()
-        for card in (card for card in visit.cards if card.kind in (Kind.RULE, Kind.UNMARKED)):
+        for card in (card for card in dict.fromkeys(visit.cards) if card.kind in (Kind.RULE, Kind.UNMARKED)):
             places = [at for at, (_, deed) in enumerate([(0, 0), *chain]) if deed == card.previous]
             fitting = [at for at in places if _shows_rule(card, chain[at:], complete)]
             if places and not fitting:

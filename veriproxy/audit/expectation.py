@@ -21,6 +21,10 @@ from veriproxy.verify.verifier import Verifier
 
 _MOST_KEPT = 8192  # expectations
 _NORMAL = next(index for index, text in enumerate(_native.CAUSES) if text.startswith("NORMAL"))
+_SHUT = {
+    index for index, text in enumerate(_native.CAUSES) if "their port on" in text or "to receive" in text
+}
+_CARRIED = ALL_BITS ^ ALL_BITS >> 64 * _native.PIPELINE_WORD  # over a link
 _ANY = Match().cube
 
 
@@ -114,6 +118,8 @@ class Expectations:
         doubts = {doubt for doubt, _ in found} | {step.doubt for step in steps}
         if not steps or doubts - {0, _NORMAL} or any(step.end in (End.UNKNOWN, End.LOOP) for step in steps):
             return Expectation()
+        if any(step.cause in _SHUT for step in steps):  # it was seen there, so it came in a PacketOut
+            return Expectation()
         histories = [walk.history(history) for history in {step.history for step in steps}]
         rules = list(records.split(max(histories, key=len)))[::-1]
         shapes = [_shape(records.actions_of(rule)) for rule in rules]
@@ -126,7 +132,7 @@ class Expectations:
                 target = Port(self._network.names[step.target], walk.place(step.next)[1])
             header = Match.from_cube(walk.header(step.header, _ANY))
             return Copy(
-                step.port, target, Match(header.value, header.mask & PACKET_BITS), step.optional or metered
+                step.port, target, Match(header.value, header.mask & _CARRIED), step.optional or metered
             )
 
         sent = (End.LINK, End.EXIT, End.CONTROLLER)

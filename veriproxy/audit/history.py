@@ -27,6 +27,12 @@ class Visit:
     cards: list[Card] = field(default_factory=list)
 
     @property
+    def repeated(self) -> bool:
+        """Whether it stands for several passes, as of equal packets."""
+        starts = [card.kind for card in self.cards if not card.previous and card.kind is not Kind.PUNTED]
+        return max(arrivals := starts.count(Kind.ARRIVED), len(starts) - arrivals) > 1
+
+    @property
     def stopped(self) -> bool:
         return any(card.stopped for card in self.cards)
 
@@ -62,6 +68,7 @@ def visits(cards: Iterable[Card], vlan_limit: int = 1) -> list[Visit]:
         if card.data not in read:
             read[card.data] = read_header(card.data, vlan_limit)
         header, unknown = read[card.data]
+        header |= card.beside
         if card.data[6:10] == PROBE_SOURCE[:4]:
             header &= ~_HOPS
         first = card.kind not in (Kind.UNMARKED, Kind.PUNTED) and not card.previous
@@ -78,6 +85,5 @@ def visits(cards: Iterable[Card], vlan_limit: int = 1) -> list[Visit]:
         if visit is None:
             known.append(visit := Visit(*place, header, False))
         visit.exact |= first and not unknown
-        if card not in visit.cards:
-            visit.cards.append(card)
+        visit.cards.append(card)
     return [visit for known in found.values() for visit in known]

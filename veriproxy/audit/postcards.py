@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from veriproxy.audit.compare import Comparison, Matched
@@ -11,12 +12,16 @@ from veriproxy.audit.history import fingerprint, visits
 from veriproxy.audit.marks.cards import Card
 from veriproxy.audit.marks.instruments import Instruments, Sight
 from veriproxy.audit.suspicion import Suspicions
+from veriproxy.openflow import packets
+from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.network import Network
+from veriproxy.openflow.observer import Observer
 
 SOURCE = "postcards"
 RATE, BURST = 2000, 4000  # cards a second over all switches, and at once
 GATHERING = 0.5  # seconds after a packet's first card, by when the others have come
 _IN_FLIGHT = 0.1  # seconds for which a packet may still be on its way
+_SENT = 5.0  # seconds for which a PacketOut is remembered
 _LONGEST_PAUSE = 30.0  # seconds
 _MOST_CARDS = 512  # different ones, in one history
 _MOST_WAITING = 2000  # histories
@@ -28,7 +33,7 @@ class _History(NamedTuple):
     cards: list[Card]
 
 
-class Postcards:
+class Postcards(Observer):
     """It lives on the event loop, and its owner calls `tick` several times a second.
 
     Its two callbacks are called in a job: one with the records of the rules of a history's sound visits,
@@ -47,6 +52,7 @@ class Postcards:
         self.on_deviation: Callable[[str, int, int], None] = lambda switch, in_port, header: None
         self._open: dict[bytes, _History] = {}  # by fingerprint, oldest first
         self._waiting: deque[tuple[_History, Sight]] = deque()
+        self._sent: dict[bytes, float] = {}  # when a controller last sent each fingerprint, oldest first
         self._judging = False
         self._allowance, self._refilled = float(BURST), network.clock()
         instruments.on_postcard = self.take
@@ -54,6 +60,7 @@ class Postcards:
     def reset(self) -> None:
         """Other traffic has been chosen, or none, so no fault could be seen to end."""
         self._open.clear()
+        self._sent.clear()
         self._waiting = deque()
         self._network.desk.submit(self._suspicions.clear)
 
@@ -68,8 +75,19 @@ class Postcards:
             self._open[key] = _History(self._network.clock(), [])
         self._open[key].cards.append(card)
 
+    def packet_out(self, attachment: Attachment, frame: bytes) -> None:
+        """A controller may send a packet anywhere, so its history says nothing of the switches."""
+        if self._instruments.chosen is not None and (packet := packets.packet_out(frame)):
+            key = fingerprint(packet.data)
+            self._sent.pop(key, None)
+            self._sent[key] = self._network.clock()
+
     def tick(self) -> None:
-        now = self._network.clock()
+        now, network = self._network.clock(), self._network
+        if (following := self._instruments.chosen is not None) != (self in network.observers):
+            network.observers = [one for one in network.observers if one is not self] + [self] * following
+        for key in list(takewhile(lambda key: self._sent[key] < now - _SENT, self._sent)):
+            del self._sent[key]
         self._allowance, self._refilled = min(self._allowance + RATE * (now - self._refilled), BURST), now
         if self._instruments.paused and self._allowance >= BURST:
             self._open.clear()  # what the switches sent as they stopped
@@ -91,7 +109,9 @@ class Postcards:
         sight = self._instruments.sight() if due else Sight()
         for key in due:
             history = self._open.pop(key)
-            if len(self._waiting) < _MOST_WAITING and len(set(history.cards)) <= _MOST_CARDS:
+            if key in self._sent:
+                self._evidence[SOURCE, "undecided"] += len(history.cards)
+            elif len(self._waiting) < _MOST_WAITING and len(set(history.cards)) <= _MOST_CARDS:
                 self._waiting.append((history, sight))
             else:
                 self._evidence[SOURCE, "overflow"] += len(history.cards)

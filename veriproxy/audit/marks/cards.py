@@ -6,16 +6,24 @@ from enum import Enum, auto
 from functools import lru_cache
 from typing import NamedTuple
 
+from veriproxy import _native
 from veriproxy.audit.marks import tags, wire
+from veriproxy.model.fields import FIELD_TABLE
 from veriproxy.openflow import frames, packets
 from veriproxy.openflow.frames import Type, Version, number_at
 
 PROBE_SOURCE = bytes.fromhex("0e7670720000")  # a locally administered address
 HOP_BITS = 16  # its lowest, of which each link sets one more
 NXT_PACKET_IN, _NXT_PACKET_IN2 = (frames.NICIRA, 17), (frames.NICIRA, 30)
-_COOKIE_PROPERTY, _METADATA = 4, 6  # NXPINT_*
+_TABLE_PROPERTY, _COOKIE_PROPERTY, _METADATA = 3, 4, 6  # NXPINT_*
 _XREG6 = 0x8001_0C00 >> 9
 _PAIRS = {_XREG6: wire.REG13 - 0x200, _XREG6 + 1: wire.REG14}  # OpenFlow 1.5 has two registers in a field
+_BESIDE = {
+    wire_id & 0x7FFFFF: field
+    for field in FIELD_TABLE
+    for wire_id in _native.FIELDS[field.index][10:]
+    if wire_id and _native.TUNNEL_WORD <= field.offset // 64 < _native.PIPELINE_WORD
+}
 _COOKIE = tags.COOKIE.to_bytes(8)
 
 
@@ -40,20 +48,25 @@ class Card(NamedTuple):
     previous: int  # the deed of the last tagged rule that it matched in this switch, or 0
     stopped: bool  # a probe, which goes no further
     data: bytes  # the frame at that point: for UNMARKED, at the pipeline's end
+    beside: int = 0  # its tunnel fields and pkt_mark, as bits of a header
+
+
+def _origin(message: bytes) -> tuple[int, int]:
+    """Where a PacketIn has the table and the cookie of the rule that has sent it; 0 for one that it lacks."""
+    if message[1] == Type.PACKET_IN:
+        return 15 * (message[0] >= Version.OF12), 16 * (message[0] >= Version.OF13)
+    if (extension := frames.extension_of(message)) == NXT_PACKET_IN:
+        return 23, 24
+    if extension == _NXT_PACKET_IN2:
+        return _property(message, _TABLE_PROPERTY)[0], max(_property(message, _COOKIE_PROPERTY)[1] - 8, 0)
+    return 0, 0
 
 
 def is_card(message: bytes) -> bool:
-    """Whether one of the proxy's own rules has sent a PACKET_IN or EXPERIMENTER message."""
-    if message[1] == Type.PACKET_IN:
-        if message[0] >= Version.OF13:
-            return message[16:24] == _COOKIE
-        return message[0] == Version.OF12 and number_at(message, 15, 1) == tags.TABLE
-    if (extension := frames.extension_of(message)) == NXT_PACKET_IN:
-        return message[24:32] == _COOKIE
-    if extension == _NXT_PACKET_IN2:
-        start, end = _property(message, _COOKIE_PROPERTY)
-        return message[start:end].endswith(_COOKIE)
-    return False
+    """Whether one of the reserved table's rules has sent a PACKET_IN or EXPERIMENTER message."""
+    table, cookie = _origin(message)
+    own = message[cookie : cookie + 8] == _COOKIE if cookie else message[0] == Version.OF12
+    return own and number_at(message, table, 1) == tags.TABLE
 
 
 def read_card(switch: str, message: bytes) -> tuple[Card, bool] | None:
@@ -62,16 +75,19 @@ def read_card(switch: str, message: bytes) -> tuple[Card, bool] | None:
     start, end = _fields(message)
     if packet is None or len(packet.data) < 14 or (said := _said(message[start:end])) is None:
         return None
-    return Card(switch, packet.port, *said[:5], packet.data), said[5]
+    return Card(switch, packet.port, *said[:5], packet.data, said[5]), said[6]
 
 
 @lru_cache(maxsize=1 << 12)
-def _said(fields: bytes) -> tuple[Kind, int, int, int, bool, bool] | None:
-    values = {}
+def _said(fields: bytes) -> tuple[Kind, int, int, int, bool, int, bool] | None:
+    values, beside = {}, 0
     for header, payload in _split(fields):
         if header >> 9 in _PAIRS:
             high = _PAIRS[header >> 9]
             values[high], values[high + 0x200] = number_at(payload, 0, 4), number_at(payload, 4, 4)
+        elif field := _BESIDE.get(header >> 9):
+            value = payload[: len(payload) // 2] if header & 0x100 else payload
+            beside |= (int.from_bytes(value) & field.ones) << field.shift
         else:
             values[header] = int.from_bytes(payload)
     state, low = values.get(wire.REG13, 0), values.get(wire.REG15, 0)
@@ -81,7 +97,7 @@ def _said(fields: bytes) -> tuple[Kind, int, int, int, bool, bool] | None:
     )
     if not state & tags.TRACED or (kind is Kind.RULE and not low >> 16):
         return None
-    return kind, values.get(wire.REG14, 0), low >> 16, state >> 16, bool(state & tags.STOPPED), probe
+    return kind, values.get(wire.REG14, 0), low >> 16, state >> 16, bool(state & tags.STOPPED), beside, probe
 
 
 def _split(fields: bytes) -> Iterator[tuple[int, bytes]]:
@@ -113,6 +129,9 @@ def _fields(message: bytes) -> tuple[int, int]:
 
 def without_state(message: bytes) -> bytes:
     """The PacketIn that a chosen packet would have caused without the catch."""
+    if (at := _origin(message)[1]) and message[at : at + 8] == _COOKIE:
+        # An action set runs in the name of the first rule. The standard has "no cookie" for it.
+        message = message[:at] + b"\xff" * 8 + message[at + 8 :]
     (start, end), kept = _fields(message), b""
     for header, payload in _split(message[start:end]):
         if header >> 9 == _XREG6 and any(payload[:4]):
