@@ -2,6 +2,7 @@
 
 import pytest
 
+from veriproxy.model.change import Knowledge, KnowledgeChange, Miss, MissChange
 from veriproxy.model.topology import Host, Link, Port, Topology
 from veriproxy.verify.policy import Policy
 from veriproxy.verify.verifier import Verifier
@@ -22,3 +23,39 @@ def test_a_port_that_the_path_does_not_use_is_not_blamed(changes, culprit):
     for change in changes:
         verifier.apply(change)
     assert [str(finding.change) for finding in verifier.settle().violations] == [culprit]
+
+
+def _ring():
+    """`a` sends IP on round the ring, and `b` is empty."""
+    ends = [(Port("a", 2), Port("b", 3)), (Port("b", 2), Port("a", 3))]
+    links = tuple(link for one, other in ends for link in (Link(one, other), Link(other, one)))
+    verifier = Verifier(Topology({"a": 1, "b": 2}, links, (Host("h1", Port("a", 1)),)))
+    verifier.load(["a add ip,actions=output:2", KnowledgeChange("b", Knowledge.UNSEEN)])
+    return verifier
+
+
+def _read(verifier, *changes):
+    """The changes that the certain findings name, after a reading of `b`."""
+    found = verifier.apply(*changes, KnowledgeChange("b", Knowledge.KNOWN), force=True).violations
+    return [str(finding.change) for finding in (*found, *verifier.settle().violations) if finding.certain]
+
+
+def test_a_reading_names_the_rule_on_the_path_that_it_brought_in():
+    rules = ("b add priority=9,ip,actions=output:2", "b add priority=0,actions=drop")
+    assert _read(_ring(), "b port 2 up", *rules) == ["add priority=9,ip actions=output:2"]
+
+
+def test_a_first_reading_that_brings_no_rule_for_the_packets_blames_no_port_miss_or_group():
+    listed = ("b port 3 up", MissChange("b", Miss.DROP), "b group add group_id=1,type=all,bucket=output:2")
+    assert _read(_ring(), *listed, "b add arp,actions=drop") == ["tables known"]
+
+
+@pytest.mark.parametrize(
+    "difference",
+    ["delete_strict ip", "port 1 down", "group modify group_id=1,type=all,bucket=actions=output:2"],
+)
+def test_a_later_reading_names_the_difference_that_it_found(difference):
+    verifier = _ring()
+    group = "b group add group_id=1,type=all,bucket=output:1"
+    assert _read(verifier, "b port 1 up", group, "b add ip,actions=write_actions(group:1)") == []
+    assert _read(verifier, f"b {difference}", "b add arp,actions=drop") == [difference]

@@ -1,11 +1,23 @@
 """Picks, among several changes, the one to name in a report."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from functools import cached_property
 
-from veriproxy.model.change import Change, FlowMod, PortChange
+from veriproxy.model.actions import Action, Clone, ToGroup, WriteActions
+from veriproxy.model.change import (
+    Change,
+    Command,
+    FlowMod,
+    GroupMod,
+    Knowledge,
+    KnowledgeChange,
+    MissChange,
+    PortChange,
+)
 from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
+from veriproxy.model.topology import PortFlag
 from veriproxy.verify.inspection import Witness
 from veriproxy.verify.verdict import TracedHop
 
@@ -41,20 +53,57 @@ class Suspects:
         """The latest change that concerns the witness's packet at a switch on its path."""
         if self.only:
             return self.only
-        latest: tuple[bool, int] = (False, -1)  # whether it is surely concerned, and its place
+        latest = (_Blame.NONE, -1)  # how surely it is concerned, and its place
         culprit = None
         for hop, header in zip(witness.path, map(Match.from_cube, witness.headers), strict=True):
+            read = False  # a reading of the switch has come after this change, or has brought it
             for index, change in reversed(self._by_switch.get(hop.switch, ())):
-                if (True, index) <= latest:
+                if (_Blame.SURE, index) <= latest:
                     break
-                if isinstance(change, FlowMod) and not _meets(change, hop, header):
-                    continue
-                # Another port may matter too, as one that a group watches, but is the last to be blamed.
-                sure = not isinstance(change, PortChange) or change.port.number in (hop.in_port, hop.out_port)
-                if (sure, index) > latest:
-                    latest, culprit = (sure, index), change
+                blame = _blame(change, hop, header, read)
+                read |= blame is _Blame.READING
+                if blame and (blame, index) > latest:
+                    latest, culprit = (blame, index), change
         return culprit
 
 
-def _meets(change: FlowMod, hop: TracedHop, header: Match) -> bool:
-    return change.rule in hop.rules or change.rule.match.overlaps(header)
+class _Blame(IntEnum):
+    NONE = 0
+    POSSIBLE = 1
+    READING = 2  # the switch has been read, and nothing that this showed stands out
+    SURE = 3
+
+
+def _blame(change: Change, hop: TracedHop, header: Match, read: bool) -> _Blame:
+    """A first reading lists every port, miss and group of a switch, so those say little by being there."""
+    match change:
+        case FlowMod(rule=rule):
+            if any(_place(rule) == _place(one) for one in hop.rules):
+                return _Blame.SURE
+            if not rule.match.overlaps(header):
+                return _Blame.NONE
+            sure = change.command is not Command.ADD  # another rule wins over this one
+        case PortChange(port=port):
+            # Another port may matter too, as one that a group watches, but is the last to be blamed.
+            on_path = port.number in (hop.in_port, hop.out_port)
+            sure = on_path and not (read and change.flags == PortFlag.PRESENT)
+        case GroupMod(group=group) if read:
+            sure = any(_uses(rule.actions, group.id) for rule in hop.rules)
+        case MissChange():
+            sure = not read
+        case KnowledgeChange(knowledge=Knowledge.KNOWN):
+            return _Blame.READING
+        case _:
+            sure = True
+    return _Blame.SURE if sure else _Blame.POSSIBLE
+
+
+def _place(rule: Rule) -> tuple[int, int, Match]:
+    return rule.table, rule.priority, rule.match
+
+
+def _uses(actions: Sequence[Action], group: int) -> bool:
+    return any(
+        _uses(one.actions, group) if isinstance(one, WriteActions | Clone) else one == ToGroup(group)
+        for one in actions
+    )
