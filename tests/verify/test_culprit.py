@@ -4,6 +4,7 @@ import pytest
 
 from veriproxy.model.change import Knowledge, KnowledgeChange, Miss, MissChange
 from veriproxy.model.topology import Host, Link, Port, Topology
+from veriproxy.report.text import format_finding
 from veriproxy.verify.policy import Policy
 from veriproxy.verify.verifier import Verifier
 
@@ -48,6 +49,13 @@ def test_a_reading_names_the_rule_on_the_path_that_it_brought_in():
 def test_a_first_reading_that_brings_no_rule_for_the_packets_blames_no_port_miss_or_group():
     listed = ("b port 3 up", MissChange("b", Miss.DROP), "b group add group_id=1,type=all,bucket=output:2")
     assert _read(_ring(), *listed, "b add arp,actions=drop") == ["tables known"]
+
+
+def test_a_finding_that_no_one_difference_explains_is_headed_as_found_by_the_reading():
+    verifier = _ring()
+    verifier.apply(KnowledgeChange("b", Knowledge.KNOWN))
+    (finding,) = verifier.settle().violations
+    assert format_finding(finding).startswith("VIOLATION  blackhole  found on reading the tables of b\n")
 
 
 @pytest.mark.parametrize(

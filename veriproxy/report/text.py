@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 
-from veriproxy.model.change import Change, Command, FlowMod
+from veriproxy.model.change import Change, Command, FlowMod, Knowledge, KnowledgeChange
 from veriproxy.model.packets import PacketSet, Term
 from veriproxy.model.rule import Rule
 from veriproxy.model.syntax import ALL_TABLES
@@ -35,7 +35,9 @@ def format_finding(
     """A violation, with no final newline. `label` heads it unless it is blocked or uncertain."""
     label = "BLOCKED" if blocked else label if finding.certain else "UNCERTAIN"
     heading = f"{label}  {finding.invariant}"
-    if finding.change is not None:
+    if isinstance(finding.change, KnowledgeChange) and finding.change.knowledge is Knowledge.KNOWN:
+        heading += f"  found on reading the tables of {finding.change.switch}"
+    elif finding.change is not None:
         heading += f"  on {finding.change.switch}: {finding.change}"
     by_rules = any(hop.rules for hop in finding.path)  # the path then says why; that of a storm has none
     plain_loop = finding.back_at is not None and finding.certain and not finding.entries and by_rules
