@@ -186,6 +186,14 @@ def test_a_disk_that_fills_up_loses_whole_changes_and_the_file_says_so(tmp_path)
     assert "the recorder lost" in result.stderr
 
 
+def test_a_recording_that_ends_before_late_changes_are_judged_is_not_called_safe(tmp_path):
+    with closing(Rig(tmp_path / "r")) as rig:
+        rig.network.switch(1).unverified = 2
+        rig.recorder.stop_soon()
+    result = run("replay", tmp_path / "r")
+    assert result.exit_code == 3 and "changes to s1 that had gone out over the budget" in result.stderr
+
+
 def test_a_writer_that_dies_is_reported(tmp_path):
     with closing(Rig(tmp_path / "r")) as rig:
         rig.recorder.scribe.kill()

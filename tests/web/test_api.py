@@ -9,8 +9,11 @@ import pytest
 
 from tests.cli.running import run
 from tests.proxy.harness import Controller, start_proxy
-from tests.web.client import Client
+from tests.web.client import Client, serving
+from veriproxy.formats.config import Config
 from veriproxy.lab.ovs import OpenVSwitch
+from veriproxy.model.change import Knowledge, KnowledgeChange, PortChange
+from veriproxy.model.topology import Port, PortFlag, Topology
 
 CONFIG = """
 switches: {s1: 1, s2: 2, s3: 3, spare: 9}
@@ -31,6 +34,7 @@ def ring(ovs_installed):
         for number in (1, 2, 3):
             ovs.add_bridge(f"s{number}", number, ports=[1, 2, 3])
             ovs.set_controller(f"s{number}", proxy.port)
+            ovs.vsctl("set", "Controller", f"s{number}", "inactivity_probe=0")  # nobody answers its echoes
         s1, s2, s3 = controller.accept_all(3)
         assert s3.flows(ROUTE(3, 1)) + s2.flows(ROUTE(3, 2)) + s1.flows(ROUTE(3, 2)) == []
         assert s3.groups("group_id=1,type=all,bucket=output:1") == []
@@ -91,6 +95,13 @@ def test_a_trace_starts_at_a_host_or_a_port(ring):
     assert ring.http.get("trace", from_="s2:3", packet="arp")["outcomes"][0]["switch"] == "s2"
 
 
+def test_a_port_may_be_given_by_the_name_that_the_page_shows(ring):
+    get, packet = ring.http.get, "ip,nw_dst=10.0.3.1"
+    assert get("trace", from_="s1:s1-1", packet=packet) == get("trace", from_="s1:1", packet=packet)
+    for search in ("output:s3-1", "out_port=s3-1"):
+        assert get("rules", switch="s3", search=search)["rules"] == [ROUTE(3, 1)]
+
+
 def test_rules_come_a_page_at_a_time(ring):
     first = ring.http.get("rules", switch="s1", limit=1)
     second = ring.http.get("rules", switch="s1", limit=1, after=first["next"])
@@ -126,6 +137,8 @@ def test_check_finds_in_the_snapshot_what_the_proxy_has_standing(ring, tmp_path)
         ("/api/changes?limit=0", 400, 'limit: expected a whole number from 1 to 200, not "0"'),
         ("/api/changes?limit=1&limit=2", 400, "limit: it is given twice"),
         ("/api/violations?breif", 400, 'no parameter is named "breif" (did you mean "brief"?)'),
+        ("/api/rules?switch=s1&search=output:s1-7", 400, 'search: no port is named "s1-7"'),
+        ("/api/", 404, "there is no such path (the API has /api/status, /api/network, "),
         ("/api/violations/first", 400, "id: expected a whole number"),
         ("/api/violations/99999", 404, "no violation with the id 99999 stands"),
         ("/api/violation", 404, 'there is no such path (did you mean "/api/violations"?)'),
@@ -172,3 +185,14 @@ def test_the_api_follows_a_reload_that_removes_a_switch_and_a_link_that_goes_dow
     ring.proxy.wait_for(lambda: picture() == (["s1", "s2", "s3", "other"], [["s1:2", "s2:3"]]), "the reload")
     (tmp_path / "now.zip").write_bytes(ring.http.ask("/api/snapshot").body)
     assert json.loads(run("check", tmp_path / "now.zip", "--json").stdout)["switches"] == 4
+
+
+def test_a_switch_whose_changes_await_their_check_is_not_handed_out_as_safe(tmp_path):
+    with serving(Config(topology=Topology({"s1": 1}))) as proxy:
+        known = PortChange(Port("s1", 1), PortFlag.PRESENT), KnowledgeChange("s1", Knowledge.KNOWN)
+        proxy.call(proxy.network.force, *known)
+        for unverified, status in ((0, 0), (2, 3)):
+            proxy.network.switch(1).unverified = unverified
+            (tmp_path / "now.zip").write_bytes(proxy.client.ask("/api/snapshot").body)
+            assert run("check", tmp_path / "now.zip").exit_code == status
+            assert proxy.client.get("status")["unverified"] == unverified

@@ -48,6 +48,10 @@ def format_lost(count: int) -> str:
     return f".lost {count}\n"
 
 
+def format_doubt(text: str) -> str:
+    return f".doubt {quoted(text)}\n"
+
+
 def format_reload(time: float) -> str:
     return f".reload {format_time(time)}\n"
 
@@ -270,7 +274,7 @@ def write_recording(history: History, path: Path) -> None:
             if not history.has_verdicts:
                 file.write(".unjudged\n")
             file.writelines(f"# {quoted(note)}\n" for note in history.notes)
-            file.writelines(f".doubt {quoted(doubt)}\n" for doubt in history.doubts)
+            file.writelines(map(format_doubt, history.doubts))
             file.writelines(speller.step(step, names) for step in history.steps)
             file.write("" if history.cut_off else LAST_LINE)
     except OSError as error:

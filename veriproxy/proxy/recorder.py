@@ -22,7 +22,7 @@ from pathlib import Path
 from veriproxy.errors import InputError
 from veriproxy.formats.config import check_name
 from veriproxy.formats.history import Kind, Step
-from veriproxy.formats.recording import LAST_LINE, format_header, format_reload, is_recording
+from veriproxy.formats.recording import LAST_LINE, format_doubt, format_header, format_reload, is_recording
 from veriproxy.model.topology import Topology
 from veriproxy.openflow.network import Network
 from veriproxy.openflow.observer import Judgement, Observer, Origin
@@ -55,7 +55,7 @@ class Recording:
         self._proxy = proxy
         self._recorder = recorder = Recorder(path, proxy.network)
         proxy.network.observers.append(recorder)
-        proxy.before_stop.append(lambda: proxy.network.desk.submit(recorder.stopping))
+        proxy.before_stop.append(recorder.stop_soon)
 
     def start(self) -> None:
         """It has had to see the network start."""
@@ -131,7 +131,18 @@ class Recorder(Observer):
     def configured(self, topology: Topology) -> None:
         self._put(format_reload(time.time()))
 
-    def stopping(self) -> None:
+    def stop_soon(self) -> None:
+        """Changes are recorded as they are judged, which those that went out late may now never be."""
+        if late := [name for name, switch in self._network.switches.items() if switch.unverified]:
+            self._put(
+                format_doubt(
+                    f"the proxy stopped while changes to {', '.join(late)} that had gone out over the budget "
+                    "awaited their check, and they may be missing"
+                )
+            )
+        self._network.desk.submit(self._stopping)
+
+    def _stopping(self) -> None:
         """A job, for before the proxy hangs up on the switches and so comes to doubt them all."""
         self._put(Step(Kind.STOPPING, time.time()))
 

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from http import HTTPStatus
@@ -52,7 +53,12 @@ class Api:
 
     async def status(self) -> bytes:
         network = self._network
-        live = {"held": network.held, "overruns": network.overruns, "observe": network.settings.observe}
+        live = {
+            "held": network.held,
+            "overruns": network.overruns,
+            "unverified": sum(switch.unverified for switch in network.switches.values()),
+            "observe": network.settings.observe,
+        }
 
         def read() -> Json:
             verifier = network.verifier
@@ -128,7 +134,7 @@ class Api:
         def follow() -> bytes:
             verifier = self._network.verifier
             with parameter("from"):
-                port = entry_port(place, verifier, self._network.topology)
+                port = entry_port(place, verifier, self._network.topology, self._port_numbers)
             with parameter("packet"):
                 packet = parse_packet(text, port)
             return encode(shapes.trace_json(trace(verifier._network, port, packet, _MOST_HOPS)))
@@ -137,7 +143,7 @@ class Api:
 
     async def rules(self, switch: str, text: str, after: bytes, limit: int) -> bytes:
         with parameter("search"):
-            query = parse_search(switch, text)
+            query = parse_search(switch, text, self._port_numbers(switch))
         with parameter("switch"):
             search = await self.access.ask(lambda: Search(self._network.verifier, query, after, limit))
         while await self.access.ask(search.step):
@@ -152,8 +158,19 @@ class Api:
 
     async def freeze(self) -> Frozen:
         """The whole model at one moment."""
-        config = self._config()
-        return await self.access.ask(lambda: Frozen.of(self._network.verifier, config))
+        config, network = self._config(), self._network
+
+        def copy() -> Frozen:
+            behind = frozenset(name for name, switch in network.switches.items() if switch.unverified)
+            return Frozen.of(network.verifier, config, behind)
+
+        return await self.access.ask(copy)
+
+    def _port_numbers(self, switch: str) -> dict[str, int]:
+        """By the names that the page shows. Two ports may have one name, which then stands for neither."""
+        names = self._network.switches[switch].port_names if switch in self._network.switches else {}
+        uses = Counter(names.values())
+        return {name: number for number, name in names.items() if uses[name] == 1}
 
     async def _view(self, key: tuple[object, ...], read: Callable[[], Json]) -> bytes:
         return await self.access.view(key, partial(self.access.ask, lambda: encode(read())))

@@ -23,7 +23,7 @@ from veriproxy.formats.config import CONFIG_NAME, Config
 from veriproxy.formats.save import format_config
 from veriproxy.formats.show import format_show
 from veriproxy.formats.state import format_state
-from veriproxy.model.change import GroupMod, KnowledgeChange, LinkChange, Miss, MissChange
+from veriproxy.model.change import GroupMod, Knowledge, KnowledgeChange, LinkChange, Miss, MissChange
 from veriproxy.model.records import unpack
 from veriproxy.model.syntax import ALL_TABLES
 from veriproxy.model.topology import PortFlag
@@ -42,9 +42,10 @@ class Frozen:
     groups: list[bytes]
     ports: list[list[tuple[int, int]]]
     doubts: dict[str, str]
+    behind: frozenset[str]  # the switches that have been sent changes which the model doesn't have yet
 
     @classmethod
-    def of(cls, verifier: Verifier, config: Config) -> "Frozen":
+    def of(cls, verifier: Verifier, config: Config, behind: frozenset[str] = frozenset()) -> "Frozen":
         engine, numbers = verifier._engine, verifier._network.ids.values()
         return cls(
             Config(topology=config.topology, policies=config.policies, plugins=config.plugins),
@@ -53,6 +54,7 @@ class Frozen:
             [engine.groups(number) for number in numbers],
             [engine.ports(number) for number in numbers],
             dict(verifier._network.doubts),
+            behind,
         )
 
     def files(self) -> Iterator[tuple[str, str]]:
@@ -78,6 +80,9 @@ class Frozen:
                 misses[change.switch] = change.miss
             elif isinstance(change, MissChange):
                 states.setdefault(change.switch, []).append(change)
+        for name in self.behind:
+            cause = "changes that went out over the budget awaited their check"
+            states.setdefault(name, []).append(KnowledgeChange(name, Knowledge.UNCERTAIN, cause))
         yield CONFIG_NAME, format_config(replace(self.config, topology=topology, table_miss_of=misses), None)
         lines = self.rules.lines()
         for name, groups, ports in zip(names.values(), self.groups, self.ports, strict=True):

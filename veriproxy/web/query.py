@@ -1,7 +1,7 @@
 """Reads what a request asks for: its parameters, a search of a table, and where a packet enters."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from veriproxy.model.actions import Output, parse_actions
 from veriproxy.model.change import Command, FlowMod
 from veriproxy.model.match import Match
 from veriproxy.model.rule import _ACTIONS_KEY, FlowText, _split_at, parse_group_id
-from veriproxy.model.syntax import ALL_TABLES, Item, items, parse_mask, parse_port
+from veriproxy.model.syntax import ALL_TABLES, Item, PortNames, items, parse_mask, parse_port
 from veriproxy.model.topology import Port, ReservedPort, Topology, port_name
 from veriproxy.verify.browse import Query
 from veriproxy.verify.verifier import Verifier
@@ -73,8 +73,8 @@ class Parameters:
         return bytes.fromhex(text)
 
 
-def entry_port(text: str, verifier: Verifier, topology: Topology) -> Port:
-    """Reads SWITCH:PORT or a host's name."""
+def entry_port(text: str, verifier: Verifier, topology: Topology, names: Callable[[str], PortNames]) -> Port:
+    """Reads SWITCH:PORT or a host's name. `names` gives a switch's ports by name."""
     hosts = {host.name: host.at for host in topology.hosts}
     if text in hosts:
         return hosts[text]
@@ -82,7 +82,7 @@ def entry_port(text: str, verifier: Verifier, topology: Topology) -> Port:
         raise InputError(f"{excerpt(text)} is neither SWITCH:PORT nor a host{suggest(text[:80], hosts)}")
     switch, name = split_port(text)
     ports = verifier.ports(switch)
-    if (number := parse_port(name)) not in ports:
+    if (number := parse_port(name, names(switch))) not in ports:
         known = ", ".join(map(port_name, list(ports)[:20])) or "none"
         raise InputError(f"{switch} has no port {port_name(number)} (it has {known})")
     return Port(switch, number)
@@ -96,16 +96,16 @@ def parse_packet(text: str, port: Port) -> Match:
     return packet
 
 
-def parse_search(switch: str, text: str) -> Query:
+def parse_search(switch: str, text: str, ports: PortNames = None) -> Query:
     """Reads any parts of a rule as ovs-ofctl spells them, and one bare address."""
     head, *actions = _split_at(_ACTIONS_KEY, text)
     words, addresses = _take_address(head)
     fields: list[str] = []
     for item in items(",".join(words)):
-        (actions if _is_action(item) else fields).append(item.text)
-    readings = [parts for address in addresses for parts in _readings(",".join((*fields, address)))]
-    wanted = parse_actions(",".join(actions)) if actions else ()
-    delete = _filter(switch, readings[0])
+        (actions if _is_action(item, ports) else fields).append(item.text)
+    readings = [parts for address in addresses for parts in _readings(",".join((*fields, address)), ports)]
+    wanted = parse_actions(",".join(actions), ports) if actions else ()
+    delete = _filter(switch, readings[0], ports)
     # As a filter, a port also finds an enqueue and any form of the controller action.
     output = next((action for action in wanted if isinstance(action, Output)), None)
     if output and delete.out_port == ReservedPort.ANY:
@@ -136,22 +136,22 @@ def _take_address(text: str) -> tuple[list[str], list[str]]:
     return words, addresses
 
 
-def _is_action(item: Item) -> bool:
+def _is_action(item: Item, ports: PortNames) -> bool:
     if "=" in item.text.partition("(")[0] or (item.key.lower() in ("table", "in_port") and item.value):
         return False
     with suppress(InputError):
-        parse_actions(item.text)
+        parse_actions(item.text, ports)
         return True
-    return False
+    return item.key.lower() == "output"  # so that the error is about its port
 
 
-def _readings(text: str) -> list[FlowText]:
+def _readings(text: str, ports: PortNames) -> list[FlowText]:
     errors = []
     for protocols in _PROTOCOLS:
         found = []
         for protocol in protocols:
             try:
-                found.append(FlowText(f"{protocol},{text}", None))
+                found.append(FlowText(f"{protocol},{text}", ports))
             except InputError as error:
                 errors.append(error)
         if found:
@@ -159,7 +159,7 @@ def _readings(text: str) -> list[FlowText]:
     raise errors[0]
 
 
-def _filter(switch: str, parts: FlowText) -> FlowMod:
+def _filter(switch: str, parts: FlowText, ports: PortNames) -> FlowMod:
     given: Mapping[str, str] = parts.settings
     cookie, masked, mask = given.get("cookie", "0/0").partition("/")
     return FlowMod(
@@ -167,6 +167,6 @@ def _filter(switch: str, parts: FlowText) -> FlowMod:
         Command.DELETE_STRICT if "priority" in given else Command.DELETE,
         parts.rule(ALL_TABLES, parse_mask(cookie, 64, "cookie")),
         parse_mask(mask if masked else "-1", 64, "the cookie's mask"),
-        parse_port(given.get("out_port", "any")),
+        parse_port(given.get("out_port", "any"), ports),
         parse_group_id(given.get("out_group", "any")),
     )

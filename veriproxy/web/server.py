@@ -95,7 +95,10 @@ class Server:
             return _error(HTTPStatus.BAD_REQUEST, str(error))
         except web.HTTPNotFound:
             known = [resource.canonical for resource in self._app.router.resources()]
-            return _error(HTTPStatus.NOT_FOUND, f"there is no such path{suggest(request.path[:80], known)}")
+            hint = suggest(request.path[:80], known)
+            if request.path.rstrip("/") == "/api":
+                hint = f" (the API has {', '.join(path for path in known if path.startswith('/api/'))})"
+            return _error(HTTPStatus.NOT_FOUND, f"there is no such path{hint}")
         except web.HTTPMethodNotAllowed:
             return _error(HTTPStatus.METHOD_NOT_ALLOWED, "everything here is read-only; use GET")
         except ConnectionError:  # the client has gone

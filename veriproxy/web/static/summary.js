@@ -14,7 +14,7 @@ export class Summary {
       {
         name: status.baseline ? "New violations" : "Violations",
         value: number(certain),
-        tone: certain ? "bad" : uncertain ? "doubt" : well === switches.length && well ? "good" : "",
+        tone: certain ? "bad" : uncertain ? "doubt" : well === switches.length && well && !status.unverified ? "good" : "",
         remark: uncertain && `and ${number(uncertain)} uncertain`,
       },
       {
@@ -47,7 +47,7 @@ export class Summary {
     document.title = "Not live · veriproxy";
   }
 
-  #traffic({ changes, held, overruns }) {
+  #traffic({ changes, held, overruns, unverified }) {
     const now = { time: Date.now(), total: changes.pass + changes.alarm + changes.block };
     const rate = this.#last
       ? Math.round((1000 * (now.total - this.#last.total)) / (now.time - this.#last.time || 1))
@@ -57,6 +57,7 @@ export class Summary {
       { name: "Changes", value: number(now.total), remark: rate > 0 && `${number(rate)} a second` },
       { name: "Blocked", value: number(changes.block) },
       held > 0 && { name: "Held", value: number(held), tone: "warn" },
+      unverified > 0 && { name: "Not yet verified", value: number(unverified), tone: "warn" },
       overruns > 0 && { name: "Over budget", value: number(overruns), tone: "warn" },
     ].filter(Boolean);
   }
@@ -77,7 +78,7 @@ function errorsOf({ errors }) {
 }
 
 /** What an empty list of violations means. It is good news only as far as anything could be checked. */
-export function nothingViolated({ invariants, baseline }, { switches, links }) {
+export function nothingViolated({ invariants, baseline, unverified }, { switches, links }) {
   if (!invariants.length)
     return h("p.empty", h("strong", "Nothing is checked"), "The configuration has no invariants.");
   const doubted = switches.filter((device) => device.state !== "known").length;
@@ -89,9 +90,11 @@ export function nothingViolated({ invariants, baseline }, { switches, links }) {
     ? " There is no switch yet."
     : doubted
       ? ` The rules of ${counted(doubted, "switch")} are not known for certain.`
-      : switches.length > 1 && !links.length
-        ? " No links are known, so each switch is checked alone."
-        : "";
+      : unverified
+        ? ` Not yet verified: ${counted(unverified, "change")} that went out over the budget.`
+        : switches.length > 1 && !links.length
+          ? " No links are known, so each switch is checked alone."
+          : "";
   const more = invariants.length > 8 ? ` and ${number(invariants.length - 8)} more` : "";
   return h(
     `p.empty.${caveat ? "" : "good"}`,
