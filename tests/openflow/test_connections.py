@@ -20,6 +20,7 @@ from tests.proxy.harness import OF13, message
 from veriproxy.openflow.admission import CHALLENGE
 from veriproxy.openflow.commands import Side
 from veriproxy.openflow.follower import FLUSH_WAIT, PATIENCE
+from veriproxy.openflow.observer import Observer
 from veriproxy.openflow.settings import Settings
 
 ROUTE, BAD = add("10.0.0.0/8", EDGE, xid=1), add("11.0.0.0/8", LOOP, xid=2)
@@ -199,3 +200,23 @@ def test_changes_that_cross_on_two_connections_end_as_the_switch_took_them(two, 
     second.answer()  # the barrier
     first.answer()
     assert world.rules() == []
+
+
+def test_switches_that_leave_or_return_during_a_check_share_one_transaction(world, step):
+    causes = []
+    switches = [Transcript(world, step).connect(datapath_id=n) for n in range(10, 20)]
+    world.network.observers.append(observer := Observer())
+    observer.judged = lambda judgement: causes.append(judgement.cause)
+
+    def during_a_check(act):
+        world.desk.stuck = True
+        world.desk.submit(lambda: None)
+        for each in switches:
+            act(each)
+        world.finish_job()
+
+    during_a_check(lambda each: each.run(each.channel.disconnect(Side.SWITCH)))
+    assert (causes, len(world.network.doubted)) == (["it is disconnected"], 10)
+    switches = [Transcript(world, step).greet(n) for n in range(10, 20)]
+    during_a_check(lambda each: each.answer())
+    assert (causes[1:], world.network.doubted) == ([""], set())

@@ -16,6 +16,8 @@ class Rig:
         self.verifier, self.timer, self.settled_at = self, None, []
         self.desk, self.settler = Desk(), settle.Settler(self, 1.0)
 
+    rule_count, doubted, switches = 0, frozenset(), ("s1", "s2")
+
     def clock(self):
         return self.now
 
@@ -59,6 +61,15 @@ def test_a_network_that_never_rests_is_still_judged(rig):
         rig.change()
         rig.wait(0.5)
     assert rig.settled_at == [settle.LONGEST_WAIT, 2 * settle.LONGEST_WAIT]
+
+
+def test_a_large_network_is_not_judged_until_one_of_its_switches_is_known(rig):
+    rig.rule_count, rig.doubted = 1_000_000, {"s1", "s2"}
+    rig.change()
+    rig.wait(99.5)
+    rig.doubted = {"s1"}
+    rig.wait(100)
+    assert rig.settled_at == [100]
 
 
 def test_a_repeated_note_is_left_out_for_a_while_and_others_are_not(rig):

@@ -287,7 +287,11 @@ class Follower:
             yield from job(lambda: network.tell("differs", difference))
         else:
             network.tell("differs", difference)
-        if snapshot.differs or snapshot.doubt != switch.doubt or not self.last_number:
+        if not snapshot.differs and self.last_number:
+            if snapshot.doubt != switch.doubt:
+                switch.set_doubt(snapshot.doubt)
+                network.doubts.mark(switch, snapshot.doubt)
+        else:
             switch.set_doubt(snapshot.doubt)
             network.verifier._note_doubts([snapshot.knowledge])
             yield from network.take_in(Origin.READING, switch.name, snapshot.records, snapshot.doubt)

@@ -12,6 +12,7 @@ from veriproxy.model.topology import Topology
 from veriproxy.openflow import frames
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.desk import Desk, Steps, job
+from veriproxy.openflow.doubts import Doubts
 from veriproxy.openflow.observer import Judgement, Observer, Origin
 from veriproxy.openflow.requests import Replies
 from veriproxy.openflow.settings import Settings
@@ -69,6 +70,7 @@ class Network:
         self.held = 0  # connections with a held change
         self.overruns = 0  # changes that have waited for longer than the budget
         self.doubted: set[str] = set()  # the switches that are uncertain
+        self.doubts = Doubts(self)
         self._watchers: dict[Callable[[], None], None] = {}  # channels that await news, oldest first
         self._names = _names(topology)
         # Records that have been committed and sent, and that nothing else has heard of. `remind` has

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 from typing import TYPE_CHECKING
 
-from veriproxy.model.change import Knowledge, KnowledgeChange
 from veriproxy.openflow.attachment import Attachment, ControllerRole, Peer
 from veriproxy.openflow.desk import Steps
 from veriproxy.openflow.follower import Follower
@@ -132,11 +131,7 @@ class Switch:
         """Marks the switch as uncertain, until its next reading."""
         if cause != self.doubt:
             self.set_doubt(cause, quietly=quietly)
-            self.network.desk.perform(self._mark_uncertain(cause))
-
-    def _mark_uncertain(self, cause: str) -> Steps[None]:
-        self.set_doubt(cause, quietly=True)  # a reading may have had its turn in between
-        yield from self.network.forcing([KnowledgeChange(self.name, Knowledge.UNCERTAIN, cause)])
+            self.network.doubts.mark(self, cause)
 
     def set_doubt(self, cause: str, *, quietly: bool = False) -> None:
         if cause and cause != self.doubt and not quietly:

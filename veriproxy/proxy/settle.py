@@ -6,6 +6,7 @@ from veriproxy.openflow.desk import Steps, job
 from veriproxy.openflow.network import Network
 
 LONGEST_WAIT = 5  # settle times: a network that never rests is judged this often
+_FEW_RULES = 10_000  # that are quick to judge even in uncertain switches
 
 
 class Settler:
@@ -34,8 +35,16 @@ class Settler:
         if left > 0:
             self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._check)
             return
+        if self._is_futile():
+            self._timer = asyncio.get_running_loop().call_later(max(self.seconds, 1.0), self._check)
+            return
         self._judging = True
         self._network.desk.perform(self._settle())
+
+    def _is_futile(self) -> bool:
+        """While no switch is known, nothing certain can be found. Looking would delay their return."""
+        network = self._network
+        return network.verifier.rule_count > _FEW_RULES and len(network.doubted) == len(network.switches)
 
     def _settle(self) -> Steps[None]:
         try:
