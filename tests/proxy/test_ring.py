@@ -137,8 +137,10 @@ def test_a_later_reading_takes_in_what_was_done_to_rules_and_groups_by_hand(brid
         bridges.ofctl("del-groups", "s3", "group_id=2")
         bridges.ofctl("mod-group", "s3", "group_id=1,type=all,bucket=output:2")
         assert len(s3.flows("arp,actions=group:9")) == 1  # the switch's error
-        s3.wait_until_read()
-        assert [alarm["packets"][0]["match"] for alarm in proxy.standing()] == ["ip,nw_dst=10.0.3.0/24"]
+        proxy.wait_for(
+            lambda: [alarm["packets"][0]["match"] for alarm in proxy.standing()] == ["ip,nw_dst=10.0.3.0/24"],
+            "an alarm for the loop alone",
+        )
 
 
 def test_a_nicira_flow_mod_is_refused_in_openflow_10(bridges):
