@@ -2,11 +2,14 @@
 
 import asyncio
 
+from veriproxy.audit.coverage import Coverage
 from veriproxy.audit.expectation import Expectations
 from veriproxy.audit.faults import Faults, FaultSink
+from veriproxy.audit.marks.cards import Card
 from veriproxy.audit.marks.instruments import Instruments
 from veriproxy.audit.past import Past
 from veriproxy.audit.postcards import Postcards
+from veriproxy.audit.probes.prober import Prober
 from veriproxy.audit.sflow.collector import Collector
 from veriproxy.audit.tables import TableAudit
 from veriproxy.formats.audit_config import AuditConfig
@@ -31,7 +34,15 @@ class Auditor:
         self.postcards = Postcards(network, self.instruments, self.expectations, self.faults)
         self.sflow = Collector(network, self.faults, self.past)
         self.instruments.on_inject = self.sflow.injected
+        self._prober: Prober | None = None
+        self.instruments.on_probe = self._take_probe
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def coverage(self) -> Coverage | None:
+        """None while postcards and probes are off. Either thread may read it."""
+        prober = self._prober
+        return prober.coverage if prober else None
 
     def configure(self, config: AuditConfig) -> None:
         """At the start and on a reload. The faults of a source that is turned off are resolved."""
@@ -45,6 +56,24 @@ class Auditor:
         if (old.postcards, bool(old.probes)) != (config.postcards, bool(config.probes)):
             self.instruments.configure(config.postcards, bool(config.probes))
             self.tick()
+        self._configure_probes(old, config)
+
+    def _configure_probes(self, old: AuditConfig, config: AuditConfig) -> None:
+        """Coverage starts afresh when probes are turned on or off."""
+        wanted = config.probes or config.postcards is not None
+        if self._prober and (not wanted or bool(old.probes) != bool(config.probes)):
+            self._prober.stop(resolve=True)
+            self._prober = None
+        if wanted and not self._prober:
+            self._prober = Prober(self.instruments, self.expectations, self.faults, config.probes)
+            self.postcards.on_sound, self.postcards.on_deviation = self._prober.cover, self._prober.suspect
+            self._prober.start()
+        if self._prober and config.probes:
+            self._prober.set_rate(config.probes)
+
+    def _take_probe(self, number: int, card: Card) -> None:
+        if self._prober:
+            self._prober.take(number, card)
 
     def tick(self) -> None:
         """The owner calls it now and then. While there is work, it calls itself more often."""
@@ -60,6 +89,8 @@ class Auditor:
     async def stop(self) -> None:
         """Takes the marks out of the switches, which must still be connected."""
         self.sflow.close()
+        if self._prober:
+            self._prober.stop(resolve=False)
         self.instruments.configure(None, probes=False)
         deadline = self._network.clock() + LONGEST_STOP
         while self.instruments.removing and self._network.clock() < deadline:
