@@ -16,6 +16,7 @@ from veriproxy.proxy.settle import Settler
 GREETING = 30.0  # seconds that both ends get to say HELLO
 LINGER = 5.0  # seconds that a peer gets to take the last bytes and hang up
 _ONE_POLL = 0.001  # seconds
+_LARGE_READ = 1 << 17  # bytes, after which the other sockets go first. The loop would read on for megabytes.
 
 
 class End(asyncio.Protocol):
@@ -27,7 +28,8 @@ class End(asyncio.Protocol):
         self.gone = False
         self.connection: Connection | None = None
         self._opened = opened
-        self._reading = True
+        self._reading = self._wanted = True
+        self._resting = False
         self._early = b""  # what came before the other socket was there
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -53,6 +55,9 @@ class End(asyncio.Protocol):
             self._early += data
             self.set_reading(False)
             return
+        if len(data) >= _LARGE_READ:
+            self._rest(True)
+            asyncio.get_running_loop().call_soon(self._rest, False)
         try:
             data = self._lane(data, self._onward)
         except Exception as error:
@@ -80,7 +85,12 @@ class End(asyncio.Protocol):
         if self.connection:
             self.connection.regulate()
 
-    def set_reading(self, reading: bool) -> None:
+    def _rest(self, resting: bool) -> None:
+        self._resting = resting
+        self.set_reading(self._wanted)
+
+    def set_reading(self, wanted: bool) -> None:
+        self._wanted, reading = wanted, wanted and not self._resting
         if reading != self._reading and not self.transport.is_closing():
             self._reading = reading
             if reading:
