@@ -55,6 +55,20 @@ def test_hold_takes_block_uncertain_and_a_time_out(tmp_path):
     assert config.hold_timeout == 2.5
 
 
+def test_a_key_may_be_written_with_dots_as_the_manual_names_it():
+    config = load("audit.tables: 5\nlimits.rules: 7\nlimits: {held: 8}")
+    assert (config.audit.tables, config.limits) == (5, {"rules": 7, "held": 8})
+    with pytest.raises(InputError, match=r"yaml:2: limits\.rulez: unknown key"):
+        load("settle: 1\nlimits.rulez: 7")
+    with pytest.raises(InputError, match='yaml:2: the key "rules" is given twice'):
+        load("limits: {rules: 1}\nlimits.rules: 7")
+
+
+def test_on_off_yes_and_no_switch_the_proxys_modes():
+    config = load("observe: Yes\ndiscover_links: off")
+    assert (config.observe, config.discover_links) == (True, False)
+
+
 def test_every_key_reaches_the_config():
     Path("etc").mkdir()
     Path("etc/my_checks.py").touch()

@@ -113,7 +113,7 @@ def check_name(name: str, kind: str) -> str:
 
 class _Reader:
     def __init__(self, path: Path, switches: Collection[str], ports: PortLookup | None) -> None:
-        self._document = Document(path, verbatim=("switches", "allow"))
+        self._document = Document(path, verbatim=("switches", "allow"), sections=("audit", "limits", "ssl"))
         self._file = schema.validate(self._document)
         self._lookup = ports
         self._switches = self.datapath_ids()

@@ -19,14 +19,18 @@ MAX_VALUES = 500_000  # with aliases spelt out
 KeyPath = Sequence[str | int]
 
 _TEXT = "tag:yaml.org,2002:str"
+_MAPPING = "tag:yaml.org,2002:map"
 _NULL = "tag:yaml.org,2002:null"
 _MERGE = "tag:yaml.org,2002:merge"
 
 
 class Document:
-    """`data` is the file's content. Keys, and the values under the top-level keys `verbatim`, stay text."""
+    """`data` is the file's content. Keys, and the values under the top-level keys `verbatim`, stay text.
 
-    def __init__(self, path: Path, verbatim: Collection[str]) -> None:
+    For the top-level keys `sections`, `a.b: 1` stands for `a: {b: 1}`.
+    """
+
+    def __init__(self, path: Path, verbatim: Collection[str], sections: Collection[str] = ()) -> None:
         self.path = path
         self._children: dict[int, dict[str, tuple[Node, Node]]] = {}
         text = read_text(path, MAX_CHARACTERS)
@@ -36,6 +40,8 @@ class Document:
                 self._root: Node | None = yaml.compose(text)
                 self.data: object = None
                 if self._root is not None:
+                    if isinstance(self._root, MappingNode):
+                        _nest(self._root, sections)
                     self._keep_text(self._root, verbatim)
                     self.data = yaml.constructor.construct_document(self._root)
         except InputError:
@@ -116,3 +122,24 @@ class Document:
                 count += len(node.value)
             if count > MAX_VALUES:
                 raise InputError(f"it holds over {MAX_VALUES:,} values, with its aliases", str(self.path))
+
+
+def _nest(root: MappingNode, sections: Collection[str]) -> None:
+    """Moves each dotted key to its place. One that is given both ways ends up there twice."""
+    plain, dotted = [], []
+    for key, value in root.value:
+        names = key.value.split(".", 2) if isinstance(key, ScalarNode) else []
+        if len(names) > 1 and names[0] in sections:
+            dotted.append((names, key.start_mark, value))
+        else:
+            plain.append((key, value))
+    root.value = plain
+    for names, mark, value in dotted:
+        entries = root.value
+        for name in names[:-1]:
+            inner = next((v for k, v in entries if k.value == name and isinstance(v, MappingNode)), None)
+            if inner is None:
+                inner = MappingNode(_MAPPING, [], mark, mark)
+                entries.append((ScalarNode(_TEXT, name, mark, mark), inner))
+            entries = inner.value
+        entries.append((ScalarNode(_TEXT, names[-1], mark, mark), value))

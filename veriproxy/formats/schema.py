@@ -13,6 +13,8 @@ DEFAULT_HOLD_TIMEOUT = 1.0  # seconds
 DEFAULT_BUDGET = 1.0  # seconds
 
 Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
+_ANSWERS = {"on": True, "yes": True, "off": False, "no": False}
+Toggle = Annotated[bool, BeforeValidator(lambda value: _ANSWERS.get(str(value).lower(), value))]
 Name = Annotated[str, Field(min_length=1)]
 Limit = Annotated[int, Field(ge=1, le=2**48)]
 
@@ -100,7 +102,7 @@ class ConfigFile(_Section):
     events: str | None = Field(default=None, min_length=1)
     switches: dict[str, str | None] = {}
     links: list[LinkEntry] = []
-    discover_links: bool = True
+    discover_links: Toggle = True
     hosts: dict[str, HostEntry] = {}
     plugins: list[str] = []
     invariants: list[InvariantEntry] | None = None
@@ -115,7 +117,7 @@ class ConfigFile(_Section):
     budget: float = Field(default=DEFAULT_BUDGET, gt=0, le=3600, allow_inf_nan=False)
     over_budget: Word = "forward"
     limits: LimitsEntry = Field(default_factory=LimitsEntry)
-    observe: bool = False
+    observe: Toggle = False
 
 
 _SECTIONS: dict[str | int, type[_Section]] = {
