@@ -3,7 +3,7 @@
 import pytest
 from os_ken.ofproto import ofproto_v1_3 as ofp
 
-from tests.openflow.transcript import EDGE, LOOP, Transcript, World, add, delete, flow_mod
+from tests.openflow.transcript import EDGE, LOOP, Transcript, World, add, delete, flow_mod, flow_removed
 from veriproxy import _native
 from veriproxy.audit.past import KEEP, MOST_STATES, Past, words_of
 from veriproxy.model.fields import ALL_BITS
@@ -24,12 +24,12 @@ class Followed:
         self.past.configure(True)
         self.wait(int(KEEP) + 2)
 
-    def wait(self, seconds, answering=True):
+    def wait(self, seconds, *flows, answering=True):
         for _ in range(seconds):
             self.past.tick()
             self.world.attend()
             if answering and (requests := self.s1.requests()):
-                self.s1.answer(requests=requests)
+                self.s1.answer(*flows, requests=requests)
             self.s1.wait(1)
 
     def ports(self, ago):
@@ -72,6 +72,17 @@ def test_a_rule_with_a_timeout_may_be_gone(followed):
     followed.s1.controller_says(add("10.0.0.0/24", 3, priority=20, idle_timeout=100))
     followed.wait(5)
     assert followed.ports(ago=1) == [3, EDGE]
+
+
+def test_a_removal_that_may_have_crossed_an_add_is_unknown_until_a_reading(followed):
+    route = add("10.0.0.0/8", 3)
+    followed.s1.controller_says(route)
+    followed.s1.switch_says(flow_removed(route, ofp.OFPRR_IDLE_TIMEOUT))
+    followed.wait(4, answering=False)
+    assert followed.ports(ago=1) == [None]
+    followed.s1.answer(route)
+    followed.wait(3, route)
+    assert followed.ports(ago=1) == [3]
 
 
 def test_churn_elsewhere_adds_no_state_and_too_much_here_is_unknown(followed):

@@ -11,7 +11,7 @@ from tests.audit.network import build, connect, running_proxy, send, udp
 from tests.proxy.harness import OF13, Controller, message, start_proxy
 from tests.support import VERIPROXY, wait_for
 
-_COLLECTING = re.compile(r"collecting sFlow on udp:127\.0\.0\.1:(\d+)")
+COLLECTING = re.compile(r"collecting sFlow on udp:127\.0\.0\.1:(\d+)")
 
 
 def sample_everything(ovs, port, switches, interfaces):
@@ -57,7 +57,7 @@ def test_open_vswitch_shows_each_kind_of_fault_and_its_repair_and_nothing_else(o
             s1.flows(*rules(meant), "table=1,actions=3") + s2.flows("actions=1") + s3.flows("actions=1,2")
             == []
         )
-        port = _COLLECTING.search("\n".join(proxy.notes))[1]
+        port = COLLECTING.search("\n".join(proxy.notes))[1]
         sample_everything(ovs, port, ["s1", "s2", "s3"], [*hosts, *link, "s3:1", "s3:2"])
 
         def traffic_until(condition, what):
@@ -99,7 +99,7 @@ def test_a_flood_is_dropped_and_counted_while_changes_go_on(ovs):
     ):
         connect(ovs, ["s1"], *proxy.ports)
         s1, evidence = controller.accept(), proxy.proxy.audit.faults.evidence
-        agent.connect(("127.0.0.1", int(_COLLECTING.search("\n".join(proxy.notes))[1])))
+        agent.connect(("127.0.0.1", int(COLLECTING.search("\n".join(proxy.notes))[1])))
         agent.send(b"no datagram")
         for _ in range(1000):
             agent.send(flood)
@@ -116,7 +116,7 @@ def test_a_port_in_use_is_an_error_at_the_start_and_at_a_reload(workspace):
         proxy = start_proxy(workspace, controller.port, "audit: {sflow: '127.0.0.1:0'}")
         path = workspace.path / "proxy.yaml"
         proxy.wait_for_output("collecting sFlow")
-        first = int(_COLLECTING.search(proxy.output())[1])
+        first = int(COLLECTING.search(proxy.output())[1])
         path.write_text(f"audit: {{sflow: {port}}}")
         command = [*VERIPROXY, "run", "-c", path, "--listen", "tcp:127.0.0.1:0", "--http", "off"]
         done = subprocess.run(

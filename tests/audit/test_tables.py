@@ -98,6 +98,13 @@ def test_a_foreign_rule_that_is_reported_removed_is_resolved(audit):
     assert audit.news() == ["resolved"]
 
 
+def test_a_rule_that_is_added_again_as_its_removal_is_reported_is_not_foreign(audit):
+    audit.s1.controller_says(ROUTE)
+    audit.s1.switch_says(flow_removed(ROUTE, ofp.OFPRR_IDLE_TIMEOUT))
+    assert audit.world.rules() == []
+    assert audit.read(ROUTE, STRANGER) == ["foreign_rule"]
+
+
 def test_a_rejected_change_is_no_fault_but_hides_no_other(audit):
     other = add("13.0.0.0/8", EDGE)
     audit.s1.controller_says(other)

@@ -17,8 +17,9 @@ from veriproxy.model.match import Match
 from veriproxy.model.topology import Port, PortFlag
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.desk import Steps, job
+from veriproxy.openflow.mirror import IN_FLIGHT
 from veriproxy.openflow.network import Network
-from veriproxy.openflow.observer import Judgement, Observer
+from veriproxy.openflow.observer import Judgement, Observer, Origin
 
 KEEP = 8.0  # seconds for which a change that is installed can still be told from the state before it
 MOST_STATES = 64  # for one packet; past that, nothing is said
@@ -39,9 +40,19 @@ class _Batch:
 
 
 @dataclass(slots=True)
+class _Doubt:
+    """Rules that the switch said were removed, and that a controller may have added again meanwhile."""
+
+    reading: int  # any later one settles it
+    records: list[bytes] = field(default_factory=list)
+    settled: float = math.inf
+
+
+@dataclass(slots=True)
 class _Log:
     fresh: list[bytes] = field(default_factory=list)
     batches: deque[_Batch] = field(default_factory=deque)
+    doubts: deque[_Doubt] = field(default_factory=deque)
 
 
 class Past(Observer):
@@ -96,6 +107,11 @@ class Past(Observer):
         if self._engine and judgement.records and not judgement.verdict.blocked:
             for part in [judgement.records] if judgement.switch else records.split(judgement.records):
                 self._logs[records.switch_of(part)].fresh.append(part)
+            if may_have_crossed(self._network, judgement):
+                doubts = self._logs[records.switch_of(judgement.records)].doubts
+                if not doubts or doubts[-1].reading != self._network.readings:
+                    doubts.append(_Doubt(self._network.readings))
+                doubts[-1].records.append(judgement.records)
 
     def tick(self) -> None:
         if self._logs and self._network.clock() >= self._next_tick:
@@ -114,7 +130,9 @@ class Past(Observer):
                 self._horizons[number] = min(batch.installed, now + KEEP)
                 size -= len(batch.records)
                 due.append(batch.records)
-            if not log.batches:
+            while log.doubts and log.doubts[0].settled < now - KEEP:
+                log.doubts.popleft()
+            if not log.batches and not log.doubts:
                 del self._logs[number]
         if due:
             yield from job(lambda: self._take(b"".join(due)))
@@ -122,6 +140,11 @@ class Past(Observer):
     def _confirm(self, number: int, log: _Log, now: float) -> None:
         switch = self._network.switches.get(self._network.verifier._network.names[number])
         attachments = switch.attachments if switch else []
+        for doubt in log.doubts:
+            if not switch or not attachments or switch.follower.last_number > doubt.reading:
+                doubt.settled = min(doubt.settled, now)
+            else:
+                switch.follower.check_soon()
         if log.fresh:
             awaited = {each: each.sent for each in attachments if each.sent > each.flushed}
             log.batches.append(_Batch(b"".join(log.fresh), now, awaited))
@@ -182,10 +205,25 @@ class Past(Observer):
         if not self._engine or since <= self._horizons.get(number, -math.inf):
             return None
         log, words = self._logs.get(number) or _Log(), words_of(header)
+        doubted = b"".join(one for doubt in log.doubts if doubt.settled >= since for one in doubt.records)
+        if doubted and _native.packet_changes(model.engine, doubted, *words):
+            return None
         old = b"".join(batch.records for batch in log.batches if batch.installed < since)
         new = b"".join([*(batch.records for batch in log.batches if batch.installed >= since), *log.fresh])
         before, recent = (_native.packet_changes(model.engine, part, *words) for part in (old, new))
         return b"".join(before), recent
+
+
+def may_have_crossed(network: Network, judgement: Judgement) -> bool:
+    """Whether it is the report of a removed rule, which a controller's change may have passed on the way.
+
+    The model may then lack a rule that the switch has, until the next reading.
+    """
+    switch = network.switches.get(judgement.switch or "")
+    if judgement.origin is not Origin.REPORT or not switch or not records.is_about_tables(judgement.records):
+        return False
+    since = network.clock() - IN_FLIGHT
+    return any(each.last_change > since for each in switch.attachments)
 
 
 def words_of(header: Match) -> tuple[bytes, bytes]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from veriproxy.audit.faults import Faults
+from veriproxy.audit.past import may_have_crossed
 from veriproxy.model import records
 from veriproxy.model.change import Command, FlowMod, GroupMod
 from veriproxy.model.match import Match
@@ -45,6 +46,7 @@ class _Log:
     batches: deque[bytes] = field(default_factory=deque)
     size: int = 0
     overflowed: bool = False
+    crossed: set[_Key] = field(default_factory=set)  # reported as removed, but perhaps added again
 
     def add(self, packed: bytes) -> None:
         self.batches.append(packed)
@@ -90,6 +92,8 @@ class TableAudit(Observer):
     def judged(self, judgement: Judgement) -> None:
         if judgement.switch is None or judgement.verdict.blocked:
             return
+        if self._network.settings.tables and may_have_crossed(self._network, judgement):
+            self._state(judgement.switch).log.crossed.add(records.rule_key(judgement.records))
         if judgement.origin in (Origin.CONTROLLER, Origin.FORCED):
             self.passed(judgement.switch, judgement.records, judgement.messages, judgement.controller)
         elif judgement.origin is Origin.REPORT and (state := self._state(judgement.switch)).drifts:
@@ -101,6 +105,7 @@ class TableAudit(Observer):
     def differs(self, difference: Difference) -> None:
         switch, state = difference.switch, self._state(difference.switch)
         excused = _rejectable(state) if difference.unsettled else set()
+        crossed = state.earlier.crossed | state.log.crossed
         state.earlier, state.log = state.log, _Log()
         quiet = difference.explained or excused is None or self._network.settings.tables is None
         if not (difference.missing or difference.foreign) or (quiet and not state.drifts):
@@ -110,7 +115,7 @@ class TableAudit(Observer):
         for key in {**missing, **foreign}:
             if key in state.drifts:
                 self._revise(switch, state, key, foreign.get(key))
-            elif not quiet and key not in (excused or ()):
+            elif not quiet and key not in (excused or ()) and key not in crossed:
                 new.append(key)
         found = defaultdict(list)
         for key in self._unexplained(switch, new[:MOST_DIFFERENCES], missing, foreign):
