@@ -62,7 +62,7 @@ def test_a_loop_that_came_and_went_is_reported_with_its_times_and_nothing_is_blo
     )
     result = run("replay", write(tmp_path / "c", wire.packets), "--events", tmp_path / "events")
     assert result.exit_code == 0
-    assert f"{format_time(closing.time)}  ALARM  loop  on s3: {ONWARD}" in result.stdout
+    assert f"{format_time(closing.time)}  ALARM  loop  on s3: {ONWARD}  (packets circle out" in result.stdout
     events = [json.loads(line) for line in (tmp_path / "events").read_text().splitlines()]
     [came] = [one for one in events if one.get("certain")]
     assert (came["switch"], came["action"], came["would"]) == ("s3", "alarm", "block")
@@ -220,6 +220,19 @@ def test_a_bundle_is_one_update_at_its_commit(wire, ending, tmp_path):
     switch.answer(error(commits[2]))
     assert ending() == (0, [A, B])
     assert run_json("replay", tmp_path / "c")[1]["updates"] == 3
+    switch.send(*(bundle(2301, 3, bytes(4) + change(rule, 33)) for rule in (C, A)))
+    switch.send(commit := bundle(2300, 3, struct.pack("!HH", 4, 1)))
+    switch.answer(error(commit))
+    assert ending() == (0, [A, B])
+    assert f": {C}  (and 1 other change with it)" in run("replay", tmp_path / "c").stdout
+
+
+def test_a_slice_whose_controller_sent_nothing_is_not_passed_in_silence(wire, tmp_path):
+    slice_ = '{check: slice, controller: "tcp:192.0.2.77:6653", within: arp}'
+    (tmp_path / "veriproxy.yaml").write_text(f"switches: {{s1: 1}}\ninvariants: [{slice_}]\n")
+    wire.channel(1).send(change(A))
+    result = run("replay", write(tmp_path / "c", wire.packets))
+    assert "slice: no change here is from tcp:192.0.2.77:6653, only from tcp:" in result.stderr
 
 
 def test_a_capture_that_is_saved_as_text_replays_alike(wire, tmp_path):
@@ -257,6 +270,9 @@ def test_a_capture_of_both_sides_of_a_proxy_ends_with_what_open_vswitch_has(ovs,
     assert (status, report["capture"]["doubts"], report["blocked"]) == (0, [], 3)
     assert "both sides" in report["capture"]["notes"][0]
     assert len(changes_in(path)) == len(many) + 4
+    run("replay", path, "--record", tmp_path / "text")
+    senders = {line for line in (tmp_path / "text").read_text().splitlines() if line.startswith(".from ")}
+    assert senders == {f'.from "tcp:127.0.0.1:{controller.port}"'}
     assert "add priority=9,in_port=3 actions=output:2" in changes_in(path, Kind.REJECTED)
     saved = read_snapshot(tmp_path / "saved").changes
     dumped = ovs.ofctl("dump-flows", "s1", "--no-stats", "--no-names").splitlines()

@@ -1,6 +1,6 @@
 """What `check`, `trace` and `replay` share: loading a snapshot, and reporting with its ports' names."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import click
 
@@ -38,12 +38,16 @@ def warn_if_unlinked(topology: Topology) -> None:
         )
 
 
-def warn_if_sender_needed(policies: Iterable[Policy]) -> None:
+def warn_if_sender_needed(policies: Iterable[Policy], senders: Collection[str] = ()) -> None:
+    """`senders` are the controllers that a recording or a capture has changes from."""
     for policy in policies:
-        if policy.check == "slice" and policy.options.get("controller"):
-            name = printable(policy.name or policy.check)
+        controller = policy.options.get("controller") if policy.check == "slice" else None
+        if controller and controller not in senders:
+            cause = "no file says which controller sent a rule"
+            if senders:
+                cause = f"no change here is from {controller}, only from {', '.join(sorted(senders))}"
             click.echo(
-                f"{name}: no file says which controller sent a rule, so only `cookies` count.", err=True
+                printable(f"{policy.name or policy.check}: {cause}, so only `cookies` count."), err=True
             )
 
 

@@ -136,10 +136,13 @@ def _moment_text(moment: Moment) -> str:
     if not isinstance(subject, Finding):
         if isinstance(subject, str):
             return printable(f"REJECTED  a change that can't be decoded{subject and f': {subject}'}")
-        return printable(f"REJECTED  on {subject.switch}: {subject}")
+        others = f"  (and {counted(moment.others, 'other change')} with it)" if moment.others else ""
+        return printable(f"REJECTED  on {subject.switch}: {subject}{others}")
     if moment.resolved:
         return format_resolved(subject)
-    return format_finding(subject, moment.blocked, label="ALARM").partition("\n")[0]
+    heading = format_finding(subject, moment.blocked, label="ALARM").partition("\n")[0]
+    why = printable(subject.message.partition("\n")[0])
+    return f"{heading}  ({why})"  # as its RESOLVED line will have it
 
 
 def _file_json(file: MrtFile) -> dict[str, object]:

@@ -151,6 +151,8 @@ def command(
             verifier, config, course, rules = player.verifier, player.config, player.course, 0
             states, doubted = player.states, bool(trace.doubts)
             _offline.warn_if_unlinked(config.topology)
+            senders = {step.controller for step in trace.steps if step.controller}
+            _offline.warn_if_sender_needed(config.policies, senders)
             _replay_report.warn_of_history(path, trace, course)
         else:
             verifier = start_verifier(trace, config, meter)

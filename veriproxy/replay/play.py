@@ -25,6 +25,7 @@ class Moment:
     subject: Finding | Change | str  # text says why a change can't be decoded
     blocked: bool = False
     resolved: bool = False
+    others: int = 0  # changes that were rejected with this one
 
 
 @dataclass(slots=True)
@@ -112,7 +113,7 @@ class Player:
                 histogram[bucket_of(took)] += 1
                 longest = max(longest, took)
             if step.kind is Kind.REJECTED:
-                self._add(Moment(time, changes[0] if changes else step.cause))
+                self._add(Moment(time, changes[0] if changes else step.cause, others=len(changes[1:])))
             elif step.kind is not Kind.BLOCKED and end is None:
                 self._follow(changes)
             # Once the proxy is stopping, replay has settled where the proxy didn't.

@@ -1,7 +1,7 @@
 """Merges the events of all connections into one list of steps, and adds what the passing of time does."""
 
 import heapq
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 
 from veriproxy.formats.config import Config
@@ -30,9 +30,9 @@ class Timeline:
         model: Verifier,
         config: Config,
         events: Mapping[Connection, Sequence[Event]],
-        relayed: Collection[Connection],
+        relayed: Mapping[Connection, Connection],
     ) -> None:
-        """Those that are `relayed` end at a proxy, and not at the switch."""
+        """Those that are `relayed` end at a proxy. Each maps to the connection on that proxy's other side."""
         self.steps: list[Step] = []
         self.assumed: list[range] = []
         self._model, self._events, self._settle = model, events, config.settle
@@ -65,6 +65,8 @@ class Timeline:
         self._write(Kind.NETWORK, unseen, None)
         since: dict[Follower, int] = {}
         controllers = {connection: address(connection.controller) for connection in self._events}
+        # A change is its controller's, though the switch had it from a proxy.
+        controllers |= {inner: controllers[outer] for outer, inner in self._relayed.items()}
         for index, (stamp, phase, connection, event) in enumerate(self._in_order()):
             self._advance(stamp.time)
             follower = self.followers[connection.name]
