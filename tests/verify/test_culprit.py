@@ -2,7 +2,8 @@
 
 import pytest
 
-from veriproxy.model.change import Knowledge, KnowledgeChange, Miss, MissChange
+from veriproxy.model import records
+from veriproxy.model.change import Knowledge, KnowledgeChange, Miss, MissChange, parse_change
 from veriproxy.model.topology import Host, Link, Port, Topology
 from veriproxy.report.text import format_finding
 from veriproxy.verify.policy import Policy
@@ -67,3 +68,15 @@ def test_a_later_reading_names_the_difference_that_it_found(difference):
     group = "b group add group_id=1,type=all,bucket=output:1"
     assert _read(verifier, "b port 1 up", group, "b add ip,actions=write_actions(group:1)") == []
     assert _read(verifier, f"b {difference}", "b add arp,actions=drop") == [difference]
+
+
+def test_the_culprit_among_many_records_is_found_without_unpacking_the_rest(monkeypatch):
+    verifier = _ring()
+    verifier.apply(KnowledgeChange("b", Knowledge.KNOWN))
+    lines = ["b add ip,nw_dst=11.0.0.0/8,actions=output:2"]
+    lines += [f"b add ip,nw_dst=10.0.0.{host},actions=drop" for host in range(200)]
+    packed, unpack, sizes = verifier._network.pack(map(parse_change, lines)), records.unpack, []
+    monkeypatch.setattr(records, "unpack", lambda some, name: sizes.append(len(some)) or unpack(some, name))
+    (finding,) = verifier._transact(packed, (), True, True, None).violations
+    assert finding.change == parse_change(lines[0])
+    assert 0 < sum(sizes) < len(packed) / 20

@@ -238,6 +238,21 @@ def match_of(record: bytes) -> Match:
     return _unpack_terms(record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size])
 
 
+def sieve(equal_to: Iterable[Match], overlapping: Match | None = None) -> Callable[[bytes], bool]:
+    """A quick test of whether a record has one of some matches, or a match that overlaps another."""
+    exact = set(map(_pack_terms, equal_to))
+    words = {word: rest for word, *rest in _TERM.iter_unpack(_pack_terms(overlapping or Match()))}
+
+    def passes(record: bytes) -> bool:
+        terms = record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size]
+        for word, value, mask in _TERM.iter_unpack(terms):
+            if (other := words.get(word)) and (value ^ other[0]) & mask & other[1]:
+                return terms in exact
+        return overlapping is not None or terms in exact
+
+    return passes
+
+
 def actions_of(record: bytes) -> bytes:
     """The slots of its actions."""
     return record[_HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size :]

@@ -1,9 +1,11 @@
 """Picks, among several changes, the one to name in a report."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import cached_property
 
+from veriproxy.model import records
 from veriproxy.model.actions import Action, Clone, ToGroup, WriteActions
 from veriproxy.model.change import (
     Change,
@@ -23,30 +25,52 @@ from veriproxy.verify.verdict import TracedHop
 
 
 class Suspects:
-    """The changes under judgement. They are read only if there is something to report."""
+    """The changes under judgement, as records, and as objects if the caller has those.
 
-    def __init__(self, read: Callable[[], Sequence[Change]]) -> None:
-        self.read = read
+    A bundle or a reading may have 100,000, so a record is only made an object once it may be to blame.
+    """
+
+    def __init__(
+        self, packed: bytes = b"", switch_name: Callable[[int], str] = str, changes: Sequence[Change] = ()
+    ) -> None:
+        self._packed = packed
+        self._switch_name = switch_name
+        self._changes = changes
+
+    def read(self) -> Sequence[Change]:
+        if not self._changes:
+            self._changes = tuple(records.unpack(self._packed, self._switch_name))
+        return self._changes
+
+    def _change(self, index: int) -> Change:
+        if self._changes:
+            return self._changes[index]
+        return next(records.unpack(self._records[index], self._switch_name))
 
     @cached_property
-    def _by_switch(self) -> dict[str, list[tuple[int, Change]]]:
-        by_switch: dict[str, list[tuple[int, Change]]] = {}
-        for index, change in enumerate(self.read()):
-            by_switch.setdefault(change.switch, []).append((index, change))
-        return by_switch
+    def _records(self) -> list[bytes]:
+        return list(records.split(self._packed))
+
+    @cached_property
+    def _by_switch(self) -> dict[str, list[int]]:
+        by_number: defaultdict[int, list[int]] = defaultdict(list)
+        for index, number in enumerate(map(records.switch_of, self._records)):
+            by_number[number].append(index)
+        return {self._switch_name(number): places for number, places in by_number.items()}
 
     @cached_property
     def only(self) -> Change | None:
         """The change, if there is just one."""
-        changes = [change for listed in self._by_switch.values() for _, change in listed[:2]]
-        return changes[0] if len(changes) == 1 else None
+        return self._change(0) if len(self._records) == 1 else None
 
     def __contains__(self, switch: object) -> bool:
         return switch in self._by_switch
 
     def naming(self, switch: str, rules: Sequence[Rule]) -> Change | None:
         """The latest change to one of a switch's rules."""
-        changes = (change for _, change in reversed(self._by_switch.get(switch, ())))
+        wanted = records.sieve([rule.match for rule in rules])
+        places = reversed(self._by_switch.get(switch, ()))
+        changes = (self._change(index) for index in places if wanted(self._records[index]))
         return next((one for one in changes if isinstance(one, FlowMod) and one.rule in rules), self.only)
 
     def culprit(self, witness: Witness) -> Change | None:
@@ -57,9 +81,15 @@ class Suspects:
         culprit = None
         for hop, header in zip(witness.path, map(Match.from_cube, witness.headers), strict=True):
             read = False  # a reading of the switch has come after this change, or has brought it
-            for index, change in reversed(self._by_switch.get(hop.switch, ())):
+            if hop.switch not in self:
+                continue
+            wanted = records.sieve([rule.match for rule in hop.rules], header)
+            for index in reversed(self._by_switch[hop.switch]):
                 if (_Blame.SURE, index) <= latest:
                     break
+                if not wanted(self._records[index]):
+                    continue
+                change = self._change(index)
                 blame = _blame(change, hop, header, read)
                 read |= blame is _Blame.READING
                 if blame and (blame, index) > latest:

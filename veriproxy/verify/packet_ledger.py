@@ -36,7 +36,7 @@ class PacketLedger(Ledger):
 
     def changed_from(self, earlier: Network, ids: Iterator[int]) -> list[Finding]:
         """What a transient invariant says of the difference from another network."""
-        case = Case(EVERYTHING, Suspects(tuple), ids, force=True)
+        case = Case(EVERYTHING, Suspects(), ids, force=True)
         try:
             inspection = Inspection(
                 self.check,

@@ -92,7 +92,7 @@ class Reconfiguration:
             del self._network.ids[name]
             self._network.doubts.pop(name, None)
         verifier._watch(self._ledgers)
-        case = Case(EVERYTHING, Suspects(tuple), verifier._ids, force=True)
+        case = Case(EVERYTHING, Suspects(), verifier._ids, force=True)
         results = [Result(partial(list, ledger.reported())) for ledger in self._removed]
         results += [result for ledger in self._to_examine if (result := ledger.examine(case))]
         return verifier._commit(results)

@@ -118,7 +118,7 @@ class Verifier:
         verdict = _QUIET
         if self._engine.pending:
             region, records = self._engine.take_unsettled()
-            case = Case(region, Suspects(lambda: list(self._network.unpack(records))), self._ids, force=True)
+            case = Case(region, Suspects(records, self._switch_name), self._ids, force=True)
             verdict = self._commit(_examine(case, [one for one in self._ledgers if one.check.settles]))
         return self._with_unreported(verdict)
 
@@ -217,9 +217,7 @@ class Verifier:
         finally:
             with suppress(MemoryError):  # the next settling then does some of this again
                 self._engine.take_unsettled()
-            verdict = self._commit(
-                _examine(Case(EVERYTHING, Suspects(tuple), self._ids, True), self._ledgers)
-            )
+            verdict = self._commit(_examine(Case(EVERYTHING, Suspects(), self._ids, True), self._ledgers))
         return self._with_unreported(verdict)
 
     def _affected_class_count(self, records: bytes) -> int:
@@ -294,7 +292,7 @@ class Verifier:
             due = [ledger for ledger in woken if not (keep and ledger.check.settles)]
             verdict = _QUIET
             if due:
-                suspects = Suspects(lambda: changes or list(self._network.unpack(records)))
+                suspects = Suspects(records, self._switch_name, changes)
                 results = _examine(Case(engine.region(), suspects, self._ids, force, True, controller), due)
                 if results:
                     verdict = self._decide(results, keep)
