@@ -41,7 +41,6 @@ class Tree:
 
     def install(self, *cases):
         self.cases = {next(self._ports): case for case in cases}
-        self.proxy.raised.clear()
         for switch in fat_tree.SWITCHES:
             routed = [
                 (port, case.routes[switch]) for port, case in self.cases.items() if switch in case.routes
@@ -60,7 +59,7 @@ class Tree:
             )
 
     def under_traffic(self, condition, what):
-        return wait_for(lambda: self.send() or condition(), what, 60)
+        return wait_for(lambda: self.send() or condition(), what)
 
     def checked(self, cards):
         evidence = self.proxy.proxy.audit.faults.evidence
@@ -68,11 +67,14 @@ class Tree:
         self.under_traffic(lambda: evidence["postcards", "checked"] >= goal, "postcards to be checked")
 
     def found(self, faults=None):
-        """The standing faults of each case."""
+        """The standing faults of each case. Those of earlier cases may still be coming."""
         found = {}
         for fault in self.proxy.faults if faults is None else faults:
             found.setdefault(fault.example.get("tp_dst")[0], []).append(fault)
-        return found
+        return {port: faults for port, faults in found.items() if port in self.cases}
+
+    def raised(self):
+        return self.found(self.proxy.raised)
 
     def verdicts(self):
         return {port: [(one.kind, one.switches) for one in faults] for port, faults in self.found().items()}
@@ -102,8 +104,6 @@ def shared_tree(ovs_installed):
 @pytest.fixture
 def tree(shared_tree):
     shared_tree.loss = 0.0
-    shared_tree.proxy.call(shared_tree.proxy.proxy.audit.postcards.reset)
-    wait_for(lambda: not shared_tree.proxy.faults)
     return shared_tree
 
 
@@ -132,7 +132,7 @@ def test_each_of_the_five_kinds_gets_its_kind_and_switch_and_resolves_when_repai
     random = Random(seed)
     tree.install(*all_cases(random))
     tree.checked(300)
-    assert not tree.proxy.raised
+    assert not tree.raised()
     repairs = break_switches(tree, random)
     tree.await_verdicts({port: [(case.kind, (case.culprit,))] for port, case in tree.cases.items()})
     for port, (fault,) in tree.found().items():
@@ -151,10 +151,10 @@ def test_with_a_tenth_of_the_postcards_lost_the_faulty_switch_is_always_among_th
     random, tree.loss = Random(f"loss {seed}"), 0.1
     tree.install(*all_cases(random))
     tree.checked(1000)
-    assert not tree.proxy.raised
+    assert not tree.raised()
     break_switches(tree, random)
     tree.await_verdicts({port: [(case.kind, (case.culprit,))] for port, case in tree.cases.items()})
-    for port, faults in tree.found(tree.proxy.raised).items():
+    for port, faults in tree.raised().items():
         assert all(
             tree.cases[port].culprit in fault.switches and len(fault.switches) <= 2 for fault in faults
         )
@@ -209,7 +209,7 @@ def test_healthy_traffic_gives_no_fault_while_its_rules_keep_changing(tree):
         return evidence["postcards", "checked"] >= goal
 
     wait_for(lambda: tree.send() or churn(), "postcards to be checked", 60 * len(SEEDS))
-    assert not tree.proxy.raised
+    assert not tree.raised()
 
 
 def test_past_the_rate_the_switches_stop_sending_postcards_and_forward_as_before(tree, monkeypatch):
@@ -228,4 +228,4 @@ def test_past_the_rate_the_switches_stop_sending_postcards_and_forward_as_before
     wait_for(lambda: tree.ovs.sent("e20:2") == before + sent)
     wait_for(catches)
     assert any("followed in spells" in text for text in tree.proxy.warnings)
-    assert not tree.proxy.raised
+    assert not tree.raised()

@@ -4,6 +4,7 @@ import re
 import struct
 
 from veriproxy.audit.marks.tags import KEPT, TABLE
+from veriproxy.model.change import Command
 from veriproxy.openflow import frames
 from veriproxy.openflow.frames import NICIRA, Type, Version, number_at
 
@@ -150,7 +151,7 @@ def extension(version: int, subtype: int, xid: int, body: bytes) -> bytes:
 def flow_mod(
     version: int,
     xid: int,
-    command: int,
+    command: Command,
     table: int,
     priority: int,
     fields: bytes,
@@ -161,14 +162,16 @@ def flow_mod(
 ) -> bytes:
     """An add sets the cookie, and the others find it. OpenFlow 1.0 must have NXT_FLOW_MOD_TABLE_ID on."""
     ones = (1 << 64) - 1
+    # Given all 64 bits, the switch goes through every rule with that cookie, even for a strict command.
+    mask = {Command.ADD: 0, Command.DELETE: ones}.get(command, ones - 1)
     if version == Version.OF10:
         if command:  # with no cookie to set, a modify adds no rule where the old one has gone
-            fields, cookie = fields + struct.pack("!IQ", 0x0001_3C08, cookie), ones
+            fields, cookie = fields + struct.pack("!IQQ", 0x0001_3D10, cookie & mask, mask), ones
         body = struct.pack(
             "!QBBHHHIHHH6x", cookie, table, command, 0, lease, priority, 0xFFFFFFFF, 0xFFFF, 0, len(fields)
         )
         return extension(version, 13, xid, body + fields + bytes(-len(fields) % 8) + instructions)
-    body = struct.pack("!QQBBHHH", cookie, ones if command else 0, table, command, 0, lease, priority)
+    body = struct.pack("!QQBBHHH", cookie, mask, table, command, 0, lease, priority)
     match = struct.pack("!HH", 1, 4 + len(fields)) + fields + bytes(-(4 + len(fields)) % 8)
     return frames.build(version, Type.FLOW_MOD, xid, body + b"\xff" * 12 + bytes(4) + match + instructions)
 
