@@ -243,3 +243,19 @@ def test_a_rule_that_is_added_again_while_its_removal_waits_for_the_model_is_rea
     s1.wait(1)
     s1.answer(GOOD, other)
     assert len(world.rules()) == 2
+
+
+def test_when_the_proxy_stops_what_waits_is_no_longer_judged_and_the_log_says_so(world, step):
+    s1 = checking(world, step)
+    s1.controller_says(*[BAD] * 3)
+    s1.channel.stop()
+    world.finish_job()
+    assert (len(s1.verdicts), world.certain()) == (1, True)
+    assert s1.notes[-1] == f"{4 * len(BAD)} bytes of messages that waited for s1 were not delivered"
+
+
+def test_when_the_proxy_stops_it_owns_up_to_late_changes(world, step):
+    s1 = checking(world, step)
+    s1.wait(1)
+    s1.channel.stop()
+    assert s1.notes[-1] == "changes that went to s1 over the budget stay unverified"

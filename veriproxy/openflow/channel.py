@@ -117,6 +117,23 @@ class Channel:
             self._network.journal.note(f"{self.name} disconnected: {reason}")
         return self._close(reason)
 
+    def stop(self) -> None:
+        """The proxy is ending. Nothing more is judged, and the switch isn't reported as having gone."""
+        if not self._closed and self._session:
+            if (switch := self._session.mirror.switch) and switch.unverified:
+                self._network.journal.note(
+                    f"changes that went to {self.name} over the budget stay unverified"
+                )
+            self._drop_backlog(self._session)
+        self._closed = True
+
+    def _drop_backlog(self, session: _Session) -> None:
+        if (backlog := session.gate.backlog) and session.mirror.switch:
+            self._network.journal.note(
+                f"{backlog:,} bytes of messages that waited for {self.name} were not delivered"
+            )
+        session.gate.close()
+
     def _begin_event(self) -> None:
         self._out.in_event = True
         self.lane.down = self.lane.up = False
@@ -229,10 +246,6 @@ class Channel:
         self._closed = True
         self._begin_event()
         if self._session:
-            if (backlog := self._session.gate.backlog) and self._session.mirror.switch:
-                self._network.journal.note(
-                    f"{backlog:,} bytes of messages that waited for {self.name} were not delivered"
-                )
-            self._session.gate.close()
+            self._drop_backlog(self._session)
             self._session.mirror.close(reason)
         return [*self._out.take(), Close()]

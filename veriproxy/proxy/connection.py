@@ -161,7 +161,8 @@ class Connection:
         self._handle(self._channel.abort, reason)
 
     def stop(self) -> None:
-        """Hangs up without a word to the channel, as the proxy ends."""
+        """Hangs up, as the proxy ends."""
+        self._channel.stop()
         self._close()
 
     def regulate(self) -> None:
