@@ -11,6 +11,7 @@ from random import Random
 from veriproxy.audit.faults import Faults
 from veriproxy.audit.marks import tags
 from veriproxy.audit.probes.aim import Aimer
+from veriproxy.audit.probes.flights import Wait
 from veriproxy.audit.probes.narrowing import Batch, Course, Extent, Narrowing, Result, Sign, Trial
 from veriproxy.model import records
 from veriproxy.model.change import Command, FlowMod
@@ -129,11 +130,16 @@ class Cases:
         rules, lost = results[0].rules, results[0].sign is Sign.LOST
         # However many probes are being lost, so many in a row are all but never lost by chance.
         copies = ceil(log(_FALSE_ALARM) / log(min(max(self.loss, 0.03), 0.9)) / len(_DOUBTFUL)) if lost else 1
+        wrong_rule = bool(results[0].unmatched)
         # A group fails over, too, before the model hears of the port.
-        delays = _FIRM if results[0].unmatched and not any(map(records.hard_timeout_of, rules)) else _DOUBTFUL
+        delays = _FIRM if wrong_rule and not any(map(records.hard_timeout_of, rules)) else _DOUBTFUL
         for turn, delay in enumerate(delays, 1):
             last = turn == len(delays)
-            more = yield Batch([trial] * max(copies, _VOTES * last), delay, patient=last)
+            more = yield Batch(
+                [trial] * max(copies, _VOTES * last),
+                delay,
+                Wait.FULL if last else Wait.NONE if wrong_rule else Wait.USUAL,
+            )
             if any(result.sign is Sign.SOUND or (result.bad and result.rules != rules) for result in more):
                 return None
             if not any(result.bad and (lost or result.sign is Sign.FAULTY) for result in more):

@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from veriproxy.audit.marks.cards import Card
 from veriproxy.audit.marks.instruments import Instruments, Sight
@@ -13,18 +14,26 @@ from veriproxy.audit.probes.forecast import Fit, fit
 _LEAST_WAIT = 0.03  # for a card that no one expects
 _LOSS = 1.0  # for one that is expected
 _LONGEST_WAIT = 5.0
-_CATCH_UP = 0.1  # of the rate, that may go at once after a delay
+_CATCH_UP = 0.25  # of the rate, that may go at once after a delay
 _HALF_LIFE = 0.5  # of the longest time that a card has taken
 _SIGHT = 0.05  # for which the state of the switches is kept
 MOST_SILENT = 50  # probes in one switch that it hasn't answered; it queues only 100 PacketIns
 _MOST_CARDS = 512
 
 
+class Wait(Enum):
+    """How long a probe's cards are awaited, beyond those that its forecast has."""
+
+    NONE = auto()  # only the first switch's rule is in question
+    USUAL = auto()  # for any from a switch that it shouldn't get to
+    FULL = auto()  # and until the next switches have spoken, since the kind of a fault is wanted
+
+
 @dataclass(slots=True, eq=False)
 class Flight:
     probe: Probe
     errand: Callable[["Flight", Sight], None] | None = None  # which wants the outcome, in a job
-    patient: bool = False  # its kind is wanted, so the next switches must have had time to speak
+    wait: Wait = Wait.USUAL
     number: int = 0
     sent: float = 0.0  # 0 if it couldn't be
     cards: list[Card] = field(default_factory=list)
@@ -47,7 +56,9 @@ class Flights:
         self._flying: dict[int, Flight] = {}
         self._young: deque[Flight] = deque()
         self._overdue: list[Flight] = []
+        self._hasty: list[Flight] = []
         self._silent = Counter[str]()
+        self._answered: dict[str, float] = {}
         self._allowance, self._last_tick, self._last_sight = 0.0, self._clock(), float("-inf")
         self._lag = 0.0
 
@@ -57,7 +68,8 @@ class Flights:
         if not flight.cards:
             self._silent[flight.probe.start.switch] -= 1
         flight.cards.append(card)
-        self._lag = max(self._lag, self._clock() - flight.sent)
+        now = self._answered[card.switch] = self._clock()
+        self._lag = max(self._lag, now - flight.sent)
 
     def tick(self) -> None:
         now = self._clock()
@@ -66,13 +78,14 @@ class Flights:
         self._land(now, min(_LEAST_WAIT + 2 * self._lag, _LONGEST_WAIT))
         if now >= self._last_sight + _SIGHT:
             self.sight, self._last_sight = self._instruments.sight(), now
-            self._land_overdue(now, min(_LOSS + 4 * self._lag, _LONGEST_WAIT))
+            self._overdue = self._sift(self._overdue, now)
+        self._hasty = self._sift(self._hasty, now)
         self._allowance = min(self._allowance + passed * self.rate, max(1.0, _CATCH_UP * self.rate))
         self._launch(now)
 
     def _launch(self, now: float) -> None:
-        """Inquiries get up to three quarters. A switch that is slow to answer gets fewer probes."""
-        put_off = []
+        """Inquiries get up to three quarters. A slow switch slows all, and a silent one is left out."""
+        put_off: list[Flight] = []
         while self._allowance >= 1 and (self.urgent or self.routine):
             flight = (
                 self.urgent if self.urgent and (self.sent % 4 or not self.routine) else self.routine
@@ -80,16 +93,18 @@ class Flights:
             packet, start = flight.probe
             flight.number = self.sent % (1 << 32)
             if self._silent[start.switch] >= MOST_SILENT:
-                put_off += [flight] if flight.errand else []
+                if flight.errand or now < self._answered.get(start.switch, 0.0) + _LOSS:
+                    put_off.append(flight)
             elif self._instruments.inject(start.switch, start.in_port, packet.frame, flight.number):
                 flight.sent, self._flying[flight.number] = now, flight
-                self._young.append(flight)
+                (self._hasty if flight.wait is Wait.NONE else self._young).append(flight)
                 self._silent[start.switch] += 1
                 self._allowance -= 1
                 self.sent += 1
             elif flight.errand:
                 self.landed.append(flight)
-        self.urgent.extendleft(reversed(put_off))
+        for flight in reversed(put_off):
+            (self.urgent if flight.errand else self.routine).appendleft(flight)
 
     def _land(self, now: float, wait: float) -> None:
         while self._young and self._young[0].sent + wait <= now:
@@ -99,20 +114,22 @@ class Flights:
             else:
                 self._overdue.append(flight)
 
-    def _land_overdue(self, now: float, wait: float) -> None:
-        overdue, self._overdue = self._overdue, []
-        for flight in overdue:
+    def _sift(self, flights: list[Flight], now: float) -> list[Flight]:
+        """Returns those that are still awaited."""
+        left, wait = [], min(_LOSS + 4 * self._lag, _LONGEST_WAIT)
+        for flight in flights:
             if self._is_settled(flight) or flight.sent + wait <= now:
                 self._finish(flight)
             else:
-                self._overdue.append(flight)
+                left.append(flight)
+        return left
 
     def _is_settled(self, flight: Flight) -> bool:
         packet, start = flight.probe
         flight.fit, flight.rules = fit(
             start, packet, flight.cards, self._instruments.network.topology.vlan_limit
         )
-        if flight.fit is Fit.DIFFERS and flight.patient:
+        if flight.fit is Fit.DIFFERS and flight.wait is Wait.FULL:
             heard = self.sight.heard_until
             following = (stop.switch for way in start.ways for stop in way.following)
             return all(heard[switch] > flight.sent for switch in following if switch in heard)

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from veriproxy.audit.probes import headers
 from veriproxy.audit.probes.aim import IN_PORT
+from veriproxy.audit.probes.flights import Wait
 from veriproxy.audit.probes.frames import ARP, IPV4, IPV6, TCP, UDP
 from veriproxy.audit.probes.headers import PROTOCOL, SOURCE, TAG, TAGGED, TYPE
 from veriproxy.model import records
@@ -66,7 +67,7 @@ class Result(NamedTuple):
 class Batch(NamedTuple):
     trials: Sequence[Trial]
     delay: float = 0.0  # seconds
-    patient: bool = False  # wait until the kind of fault can be told
+    wait: Wait = Wait.USUAL
 
 
 Course = Generator[Batch, list[Result], T]  # its code runs in jobs, and the model may change at each yield
@@ -114,6 +115,7 @@ class Narrowing:
         self._overlapping = overlapping
         self._chance = chance
         self._witnesses = {first.trial: None}
+        self._wait = Wait.NONE if first.unmatched else Wait.USUAL
         decisive = first.unmatched or (first.rules[-1] if first.rules else None)
         self._table = records.table_of(decisive) if decisive else 0
         self._priority = records.priority_of(decisive) if decisive else -1
@@ -156,9 +158,11 @@ class Narrowing:
 
     def _send(self, *trials: Trial) -> Course[list[Result]]:
         """What may be mere loss, or shows nothing, gets a second try."""
-        results = (yield Batch(trials)) if trials else []
+        results = (yield Batch(trials, wait=self._wait)) if trials else []
         if unsure := [at for at, result in enumerate(results) if result.sign in (Sign.LOST, Sign.UNKNOWN)]:
-            for at, result in zip(unsure, (yield Batch([trials[at] for at in unsure])), strict=True):
+            for at, result in zip(
+                unsure, (yield Batch([trials[at] for at in unsure], wait=self._wait)), strict=True
+            ):
                 results[at] = result
         self._witnesses |= {result.trial: None for result in results if result.bad}
         return results

@@ -8,7 +8,7 @@ from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from random import Random
-from time import perf_counter
+from time import thread_time
 
 from veriproxy.audit.compare import Comparison, Deviation, Matched
 from veriproxy.audit.coverage import Coverage, Ledger
@@ -20,7 +20,7 @@ from veriproxy.audit.marks.instruments import Instruments, Sight
 from veriproxy.audit.probes import headers
 from veriproxy.audit.probes.cases import SOURCE, Cases, likeness_of
 from veriproxy.audit.probes.catalogue import Catalogue
-from veriproxy.audit.probes.flights import Flight, Flights
+from veriproxy.audit.probes.flights import Flight, Flights, Wait
 from veriproxy.audit.probes.forecast import Fit
 from veriproxy.audit.probes.narrowing import Batch, Course, Result, Sign, Trial
 from veriproxy.audit.probes.planner import Planner
@@ -30,8 +30,8 @@ from veriproxy.verify.fault import Fault
 
 # In seconds:
 TICK = 0.02
-_STEP = 0.001  # of each of a job's four parts, after which it begins nothing new
-_AHEAD = 0.1  # for which probes are planned
+_STEP = 0.0015  # of processor time for each of a job's four parts
+_AHEAD = 0.3  # for which probes are planned
 _SUMMARY = 0.2  # between counts of the coverage
 _IDLE = 0.2  # after a plan that has come to nothing
 _MOST_JOBS = 8  # in one tick
@@ -72,7 +72,7 @@ class Prober:
             )
             self._cases = Cases(network, faults, self._planner.aimer, self._begin, chance)
         self._sleeping: list[tuple[float, int, _Errand, Batch | None]] = []  # a heap; None resumes it
-        self._unplanned: deque[tuple[_Errand, int, bool]] = deque()  # with a trial's place, and its patience
+        self._unplanned: deque[tuple[_Errand, int, Wait]] = deque()  # with a trial's place
         self._order = count()
         self._lost = self._fruitless = 0
         self._next_summary = self._next_plan = 0.0
@@ -153,14 +153,14 @@ class Prober:
     def _plan(self, sight: Sight) -> bool:
         flights, now = self._flights, self._network.clock()
         ahead = max(1, round(flights.rate * _AHEAD))
-        if 2 * len(flights.routine) >= ahead or now < self._next_plan or len(flights.landed) > _MOST_LANDED:
+        if len(flights.routine) >= ahead or now < self._next_plan or len(flights.landed) > _MOST_LANDED:
             return False
         probes = self._planner.plan(ahead - len(flights.routine), sight.unmarked, _allowance())
         flights.routine.extend(map(Flight, probes))
         self._fruitless = 0 if probes else self._fruitless + 1
         if self._fruitless >= _MOST_JOBS:
             self._next_plan = now + _IDLE
-        return 2 * len(flights.routine) < ahead
+        return len(flights.routine) < ahead
 
     def _judge(self, sight: Sight) -> bool:
         landed, more_time = self._flights.landed, _allowance()
@@ -215,14 +215,14 @@ class Prober:
             else:
                 errand.results = [Result(trial, Sign.UNKNOWN) for trial in batch.trials]
                 errand.awaited = len(batch.trials)
-                self._unplanned.extend((errand, place, batch.patient) for place in range(errand.awaited))
+                self._unplanned.extend((errand, place, batch.wait) for place in range(errand.awaited))
         while self._unplanned:
-            errand, place, patient = self._unplanned.popleft()
+            errand, place, wait = self._unplanned.popleft()
             port, header = errand.results[place].trial
             if errand.switch in ids and (
                 probe := self._planner.aimer.probe(ids[errand.switch], port, header)
             ):
-                self._flights.urgent.append(Flight(probe, partial(self._report, errand, place), patient))
+                self._flights.urgent.append(Flight(probe, partial(self._report, errand, place), wait))
             else:
                 self._count_down(errand)
             if not more_time():
@@ -279,5 +279,5 @@ def _unmatched(deviation: Deviation, flight: Flight) -> bytes | None:
 
 
 def _allowance() -> Callable[[], bool]:
-    end = perf_counter() + _STEP
-    return lambda: perf_counter() < end
+    end = thread_time() + _STEP
+    return lambda: thread_time() < end
