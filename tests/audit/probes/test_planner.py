@@ -1,6 +1,5 @@
 """Which probes are planned, with no switch: the model says what each would match."""
 
-from collections import Counter
 from itertools import islice
 from random import Random
 
@@ -191,11 +190,10 @@ def test_larger_rules_get_more_probes_but_a_default_route_does_not_get_them_all(
         [f"ip,nw_dst={first}.{n}.0.0/{length}" for n in range(30)] for first, length in ((10, 28), (11, 20))
     )
     world.change("s1", *(f"{match},actions=output:1" for match in small + large), "priority=0,actions=drop")
-    world.probe(1500)
-    sizes = Counter(
-        records.match_of(world.matched(probe)[0]).get("nw_dst")[1].bit_count() for probe in world.probe(1000)
-    )
-    assert sizes[20] > 1.5 * sizes[28] > 100
+    world.planner.plan(1500, world.names, lambda: True)  # past the details
+    probes = world.planner.plan(2000, world.names, lambda: True)
+    small, large = (sum(len(hits(probes, match)) for match in matches) for matches in (small, large))
+    assert large > 1.5 * small > 200
 
 
 def test_coverage_by_traffic_spares_probes_and_ages_and_ends_with_its_rule():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from veriproxy.audit.marks import tags
 from veriproxy.audit.probes import headers
 from veriproxy.audit.probes.catalogue import Entry, Listener
-from veriproxy.audit.probes.forecast import Forecaster, Stop
+from veriproxy.audit.probes.forecast import Forecaster, Stop, Way
 from veriproxy.audit.probes.headers import TAG, TAGGED, Packet
 from veriproxy.model import records
 from veriproxy.model.actions import kinds
@@ -106,8 +106,9 @@ class Aimer(Listener):
         if records.idle_timeout_of(entry.record):
             return None
         while tries < _MOST_TRIES:
-            tries += 1 if not table else 4
+            tries += 1
             if (approach := self._approach(entry.switch, table, match)) is None:
+                tries += 1 if table else _MOST_TRIES
                 continue
             wanted, changed = approach
             ports = self.ports(entry.switch)
@@ -122,11 +123,13 @@ class Aimer(Listener):
                     probe = self.anywhere(entry.switch, trial)
                 else:
                     probe = self.probe(entry.switch, self._chance.choice(ports), trial)
-                rules = [rule for way in probe.start.ways for rule in way.rules] if probe else []
+                rules = [rule for way in probe.start.ways for rule in _until_stopped(way)] if probe else []
                 if probe and any(is_of(entry, rule) for rule in rules):
                     return probe
                 if not probe or (rival := _rival(rules, table, changed, wanted)) is None:
-                    trial = headers.random_header(wanted, self._chance)
+                    header = trial = headers.random_header(wanted, self._chance)
+                    if table:
+                        break
                 elif rival.mask & IN_PORT.bits and not wanted.mask & IN_PORT.bits:
                     ports = [port for port in ports if port != probe.start.in_port]
                     room = room or headers_of(wanted)
@@ -192,6 +195,13 @@ def is_of(entry: Entry, record: bytes) -> bool:
     )
 
 
+def _until_stopped(way: Way) -> Iterator[bytes]:
+    for rule in way.rules:
+        yield rule
+        if tags.traits(records.actions_of(rule)).outputs is None:
+            return
+
+
 def _rival(rules: list[bytes], table: int, changed: int, wanted: Match) -> Match | None:
     """The packets that went astray as this one did: by the rule of that table, or else by the last one."""
     if not rules:
@@ -203,6 +213,8 @@ def _rival(rules: list[bytes], table: int, changed: int, wanted: Match) -> Match
 
 @lru_cache(maxsize=1 << 12)
 def _effects(slots: bytes) -> tuple[_Effect, ...]:
+    if tags.traits(slots).outputs is None:  # a probe is stopped here
+        return ()
     effects, value, mask, spoilt = [], 0, 0, 0
     for action in unpack_actions(slots):
         written = None

@@ -38,7 +38,8 @@ class Entry:
     by_traffic: int = 0  # the period in which it was last covered so, or 0
     by_probes: int = 0
     unreachable: bool = False  # the last search for a probe found none
-    rest: int = 0  # turns to go before the next search
+    rest: float = 0.0  # seconds from that search to the next
+    searched: float = 0.0  # when it was
     noticed: bool = False  # traffic has covered it since its last turn
     excused: bool = False  # so that turn was left out
     promised: float = 0.0  # when a probe was planned for it, unless one has covered it since

@@ -115,7 +115,7 @@ class Narrowing:
         self._overlapping = overlapping
         self._chance = chance
         self._witnesses = {first.trial: None}
-        self._wait = Wait.NONE if first.unmatched else Wait.USUAL
+        self._wrong_rule = bool(first.unmatched)
         decisive = first.unmatched or (first.rules[-1] if first.rules else None)
         self._table = records.table_of(decisive) if decisive else 0
         self._priority = records.priority_of(decisive) if decisive else -1
@@ -150,20 +150,24 @@ class Narrowing:
         if mask & _PORTS and not self._header & _FRAGMENT:
             mask &= ~_FRAGMENT  # a fragment shows no ports, which says it already
         extent = yield from self._checked(self._with_prerequisites(mask))
-        witnesses = tuple(trial for trial in self._witnesses if extent.has(trial))[:_SAMPLES]
+        first, *rest = (trial for trial in self._witnesses if extent.has(trial))
+        witnesses = (first, *rest[1 - _SAMPLES :])  # the last are from all over it
         return replace(extent, in_port=self._port if one_port else None, witnesses=witnesses)
 
     def _trial(self, header: int) -> Trial:
         return Trial(self._port, header)
 
     def _send(self, *trials: Trial) -> Course[list[Result]]:
-        """What may be mere loss, or shows nothing, gets a second try."""
-        results = (yield Batch(trials, wait=self._wait)) if trials else []
-        if unsure := [at for at, result in enumerate(results) if result.sign in (Sign.LOST, Sign.UNKNOWN)]:
-            for at, result in zip(
-                unsure, (yield Batch([trials[at] for at in unsure], wait=self._wait)), strict=True
-            ):
-                results[at] = result
+        """What shows nothing is tried again, and what may be mere loss is tried twice."""
+        results = [Result(trial, Sign.UNKNOWN) for trial in trials]
+        for turn in range(1 + _RETRIES):
+            unsure = (Sign.UNKNOWN, Sign.LOST) if turn < 2 else (Sign.UNKNOWN,)
+            if not (places := [at for at, result in enumerate(results) if result.sign in unsure]):
+                break
+            batch = Batch([trials[at] for at in places], wait=Wait.NONE if self._wrong_rule else Wait.USUAL)
+            for at, result in zip(places, (yield batch), strict=True):
+                other_cause = self._wrong_rule and result.bad and not result.unmatched
+                results[at] = result._replace(sign=Sign.SOUND) if other_cause else result
         self._witnesses |= {result.trial: None for result in results if result.bad}
         return results
 

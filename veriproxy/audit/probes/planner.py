@@ -28,9 +28,10 @@ Probes = Iterator[list[Probe]]  # an empty list is a chance to stop
 
 _AT_ONCE = 32  # switches whose probes for one header are chosen together
 _BROKEN_PROMISE = 3.0  # seconds after which a rule that was to be covered in passing gets its own probe
-_REST = 8  # turns that a rule sits out, after a search for its probe has failed
+_REST, _LONGEST_REST = 0.5, 30.0  # seconds after a search for a probe has failed; it doubles each time
 _BLOCKS = {32: (16, 8), 128: (48, 32)}  # the prefix lengths around a rule, by the width of its address
-_ORDINARY = 0.95  # the rules that count in proportion to their size; the larger count by its root
+_ORDINARY = 0.95  # of the rules count in proportion to their size
+_LARGE_SHARE = 0.25  # of their weight is the most that the larger have together
 _ANY_IPV4 = Match().with_field("dl_type", IPV4)
 
 
@@ -200,11 +201,11 @@ class Planner(Listener):
             }
             totals = zip(counts, accumulate(counts.values()), strict=True)
             usual = next(bits for bits, total in totals if total >= _ORDINARY * sum(counts.values()))
-            powers = {bits: usual - bits if bits >= usual else min((usual - bits) / 2, 6) for bits in counts}
-            self._weights = (
-                list(counts),
-                list(accumulate(counts[bits] * 2.0 ** powers[bits] for bits in counts)),
-            )
+            sizes = {bits: count * 2.0 ** min(usual - bits, 64) for bits, count in counts.items()}
+            most = _LARGE_SHARE * sum(size for bits, size in sizes.items() if bits >= usual)
+            large = sum(bits < usual for bits in sizes)
+            weights = (size if bits >= usual else min(size, most / large) for bits, size in sizes.items())
+            self._weights = list(sizes), list(accumulate(weights))
         return self._chance.choices(self._weights[0], cum_weights=self._weights[1])[0]
 
     # One header's probes
@@ -219,13 +220,14 @@ class Planner(Listener):
             for entry in entries[start : start + _AT_ONCE]:
                 if entry not in family.members or entry.switch not in self._ready:
                     continue
-                if entry.rest:
-                    entry.rest -= 1
-                elif probe := self.aimer.aim(entry, header):
+                if entry.rest and self._clock() < entry.searched + entry.rest:
+                    continue
+                if probe := self.aimer.aim(entry, header):
+                    entry.rest = 0.0
                     aimed.append((entry, probe))
                 else:
-                    entry.rest = _REST
-                    self._ledger.set_unreachable(entry, True)
+                    entry.searched, entry.rest = self._clock(), min(2 * entry.rest or _REST, _LONGEST_REST)
+                    self._ledger.set_unreachable(entry, not entry.by_probes)
                     yield []  # a search that fails is the slowest
             yield self._fewest_for(aimed)
 
