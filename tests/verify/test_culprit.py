@@ -80,3 +80,17 @@ def test_the_culprit_among_many_records_is_found_without_unpacking_the_rest(monk
     (finding,) = verifier._transact(packed, (), True, True, None).violations
     assert finding.change == parse_change(lines[0])
     assert 0 < sum(sizes) < len(packed) / 20
+
+
+def test_a_standing_violation_stops_naming_its_change_once_it_has_another_cause():
+    verifier = _ring()
+    _read(verifier, "b port 1 up", "b add ip,actions=output:1")
+
+    def standing_after(change):
+        verifier.apply(change)
+        verifier.settle()
+        return [(one.message, one.change and str(one.change)) for one in verifier.violations]
+
+    assert standing_after("b port 1 down") == [("packets are lost: port b:1 is down", "port 1 down")]
+    assert standing_after("b add arp,actions=drop")[0][1] == "port 1 down"
+    assert standing_after("b delete ip") == [("packets are lost: no rule on b matches them", None)]

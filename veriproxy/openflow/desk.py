@@ -48,15 +48,22 @@ class Desk:
         finally:
             self._proceed(None, None)
 
-    def submit(self, work: Callable[[], T], done: Callable[[T], None] | None = None) -> None:
-        """A turn of one job."""
+    def submit(self, work: Callable[[], T], done: Callable[[T], None] | None = None) -> Steps[None]:
+        """A turn of one job. Returns it, for `hurry`."""
 
         def turn() -> Steps[None]:
             result = yield from job(work)
             if done:
                 done(result)
 
-        self.perform(turn())
+        self.perform(asked := turn())
+        return asked
+
+    def hurry(self, turn: Steps[None]) -> None:
+        """Makes a turn the next, if it still waits. That suits only one that leaves the model as it is."""
+        if turn in self._turns and turn is not self._turns[0]:
+            self._turns.remove(turn)
+            self._turns.insert(1, turn)
 
     def _proceed(self, result: object, error: Exception | None) -> None:
         """Gives the first turn the outcome of its job, and goes on until a job takes its time."""

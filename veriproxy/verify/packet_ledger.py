@@ -213,7 +213,9 @@ class PacketLedger(Ledger):
         sighting = sightings.get((finding.message, finding.certain)) or next(iter(sightings.values()), None)
         if sighting is None:  # a repair is waiting to settle
             return finding
-        return _described(replace(finding, message=sighting.message), pairs, sighting.witness)
+        if sighting.message != finding.message:  # the change that it began with is no longer its cause
+            finding = replace(finding, message=sighting.message, change=None)
+        return _described(finding, pairs, sighting.witness)
 
 
 def _described(finding: Finding, pairs: Pairs, witness: Witness) -> Finding:

@@ -14,10 +14,18 @@ from veriproxy.web.guard import Refusal
 T = TypeVar("T")
 
 PATIENCE = 5.0  # seconds for which a request waits for each of its jobs
+IN_LINE = 0.25  # seconds after which a job goes ahead of the others, as when all switches are read at once
 SHARE = 0.01  # of the time, that keeping views current may take
 _SAVINGS = 0.05  # seconds of work that can be saved up
 _OLDEST = 5.0  # seconds for which a view may be reused
 _MOST_VIEWS = 16
+
+
+def submit_soon(desk: Desk, work: Callable[[], T], done: Callable[[T], None]) -> None:
+    """For a job that only reads. It waits for the running turn, but not for a long line of them."""
+    turn = desk.submit(work, done)
+    if not desk.idle:
+        asyncio.get_running_loop().call_later(IN_LINE, desk.hurry, turn)
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +74,7 @@ class Access:
         try:
             async with asyncio.timeout(PATIENCE):
                 await self._turn.acquire()
-                self._desk.submit(attempt, done)
+                submit_soon(self._desk, attempt, done)
                 return await result
         except TimeoutError:
             cause = f"the model has been busy for {PATIENCE:g} s, with a long check or a plugin that hangs"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from veriproxy.proxy.meter import Meter
 from veriproxy.proxy.server import Proxy
 from veriproxy.report.metrics import CONTENT_TYPE, Durations, Kind, Measured, Metric, exposition
+from veriproxy.web.access import submit_soon
 
 if TYPE_CHECKING:
     from aiohttp.web import RouteDef
@@ -77,7 +78,7 @@ class Scraper:
         """Only one reading is ever queued, so a plugin that hangs doesn't make them pile up."""
         if self._read.is_set():
             self._read.clear()
-            self._proxy.network.desk.submit(self._try_to_read, lambda _: self._read.set())
+            submit_soon(self._proxy.network.desk, self._try_to_read, lambda _: self._read.set())
         with suppress(TimeoutError):
             async with asyncio.timeout(PATIENCE - self._meter.busy_seconds):
                 await self._read.wait()
