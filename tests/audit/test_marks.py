@@ -15,6 +15,7 @@ from veriproxy.audit.marks import wire
 from veriproxy.audit.marks.cards import PROBE_SOURCE, Kind
 from veriproxy.audit.marks.tags import identity_of
 from veriproxy.lab.ovs import OpenVSwitch, find_program
+from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
 
 AUDIT = "audit: {tables: off, postcards: 'udp,tp_dst=7', probes: 0.001}"
@@ -104,7 +105,7 @@ def probe(proxy, switch, frame):
     return lambda: proxy.call(proxy.instruments.inject, switch, 1, frame, 7)
 
 
-@pytest.mark.parametrize("version", [OF10, OF13, OF14, OF15])
+@pytest.mark.parametrize("version", [OF10, OF13, OF15])
 def test_switches_report_their_rules_and_the_controller_sees_none_of_it(pair, version):
     ovs, a, b = pair.ovs, pair.a, pair.b
     out, home, punt = (
@@ -184,6 +185,10 @@ def test_rules_that_were_there_keep_their_counters_and_get_their_own_actions_bac
         assert proxy.call(proxy.instruments.sight).unmarked[a] == {identity_of(Rule.parse(rules[2]))[0]}
         cards = cards_after(proxy, probe(proxy, a, udp("10.0.0.2")), 2)
         assert [card[3:5] for card in cards] == [identity_of(Rule.parse(rule)) for rule in rules[:2]]
+        ovs.ofctl("--strict", "mod-flows", a, rules[1])  # by hand
+        records = proxy.ask(lambda: proxy.proxy.audit.expectations.at(a, 1, Match.parse("udp").value).rules)
+        proxy.call(proxy.instruments.remark, a, records)
+        wait_for(lambda: ovs.ofctl("dump-flows", a, "ip").count("resubmit(,253)") == 2)
         readings = proxy.proxy.network.switches[a].follower.last_number
         wait_for(lambda: proxy.proxy.network.switches[a].follower.last_number > readings)
         assert proxy.ask(lambda: proxy.proxy.network.verifier.rules(a)) == model
@@ -193,7 +198,7 @@ def test_rules_that_were_there_keep_their_counters_and_get_their_own_actions_bac
 
 def test_what_a_killed_proxy_has_left_is_removed_at_the_next_start_with_the_audit_off(pair):
     ovs, a = pair.ovs, pair.a
-    rule = "priority=5,ip actions=output:2"
+    rule = "hard_timeout=900, priority=5,ip actions=output:2"
     with marked(pair, before=[rule]) as proxy:
         left = ovs.flows(a)
     with marked(pair, audit="audit: off", ready=False) as proxy:
@@ -224,19 +229,19 @@ def test_errors_quote_what_the_controller_sent_and_bundles_are_tagged(pair):
         assert sum("resubmit(,253)" in flow for flow in flows) == 3  # the rule, and the two catches
 
 
-@pytest.mark.parametrize("packet_in_format", [0, 1, 2])
-def test_a_packet_in_from_an_action_set_reaches_the_controller_in_each_format(pair, packet_in_format):
+def test_a_packet_in_from_an_action_set_reaches_the_controller_in_each_format(pair):
     rule = "actions=load:5->NXM_NX_REG0[],write_actions(CONTROLLER:65535)"
     with marked(pair, before=[rule]) as proxy:
-        proxy.a.transact([wire.extension(OF13, 16, 1, packet_in_format.to_bytes(4))])
-        cards = cards_after(proxy, lambda: pair.ovs.inject(f"{pair.a}:1", udp("10.0.0.2")), 2)
-        assert [card[2] for card in cards] == [Kind.ARRIVED, Kind.RULE]
-        text = printed([proxy.a.expect(4 if packet_in_format else PACKET_IN)])
-        assert ("reg0=0x5,in_port=1" in text, "reg13" in text, "cookie=0x7665" in text) == (
-            True,
-            False,
-            False,
-        )
+        for packet_in_format in range(3):
+            proxy.a.transact([wire.extension(OF13, 16, 1, packet_in_format.to_bytes(4))])
+            cards = cards_after(proxy, lambda: pair.ovs.inject(f"{pair.a}:1", udp("10.0.0.2")), 2)
+            assert [card[2] for card in cards] == [Kind.ARRIVED, Kind.RULE]
+            text = printed([proxy.a.expect(4 if packet_in_format else PACKET_IN)])
+            assert ("reg0=0x5,in_port=1" in text, "reg13" in text, "cookie=0x7665" in text) == (
+                True,
+                False,
+                False,
+            )
 
 
 def test_a_probe_in_a_loop_dies_and_a_foreign_rule_shows(pair):

@@ -192,6 +192,7 @@ def test_tables_are_read_at_an_interval_or_not_at_all(text, seconds, caplog):
         ("[tables]", "audit: expected a mapping"),
         ("{probes: 1000000}", "audit.probes: expected off or a number of probes a second, at most 100,000"),
         ("{postcards: 'tcp,tp_dts=80'}", "audit.postcards: "),
+        ("{postcards: 'in_port=1'}", "audit.postcards: expected only fields of the packet itself"),
         ("{sflow: 'here:70000'}", "audit.sflow: expected IP:PORT"),
         ("{sflow: {agents: {there: s1}}}", 'audit.sflow.agents.there: "there" is not an IP address'),
     ],

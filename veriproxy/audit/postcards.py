@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
-from veriproxy.audit.compare import Comparison, Matched
+from veriproxy.audit.compare import Comparison, Deviation, Matched
 from veriproxy.audit.expectation import Expectations
 from veriproxy.audit.faults import Faults
 from veriproxy.audit.history import fingerprint, visits
@@ -122,19 +122,19 @@ class Postcards(Observer):
             self._judging, waiting = True, self._waiting
             self._network.desk.submit(lambda: self._judge(waiting), self._judged)
 
-    def _judge(self, waiting: deque[tuple[_History, Sight]]) -> set[str]:
-        """A job. Returns the switches on which a rule may have been repaired by hand, and lack its tag."""
-        clock, unmarked = self._network.clock, set()
+    def _judge(self, waiting: deque[tuple[_History, Sight]]) -> list[Deviation]:
+        """A job. Returns the visits whose rule may have been repaired by hand, and only lack its tag."""
+        clock, unmarked = self._network.clock, []
         deadline = clock() + _JOB
         while waiting and clock() <= deadline:
             history, sight = waiting.popleft()
             try:
-                unmarked |= self._compare(history, sight)
+                unmarked += self._compare(history, sight)
             except Exception as error:
                 self._network.journal.failure("comparing a packet's history with the model", error)
         return unmarked
 
-    def _compare(self, history: _History, sight: Sight) -> set[str]:
+    def _compare(self, history: _History, sight: Sight) -> list[Deviation]:
         comparison = Comparison(
             self._model, sight, visits(history.cards, self._model.vlan_limit), history.started
         )
@@ -146,10 +146,10 @@ class Postcards(Observer):
         for deviation in comparison.deviations:
             if deviation.firm:
                 self.on_deviation(deviation.switch, deviation.in_port, deviation.header)
-        return {one.switch for one in comparison.deviations if one.matched is Matched.UNMARKED}
+        return [one for one in comparison.deviations if one.matched is Matched.UNMARKED]
 
-    def _judged(self, unmarked: set[str]) -> None:
+    def _judged(self, unmarked: list[Deviation]) -> None:
         self._judging = False
-        for switch in unmarked:
-            self._instruments.remark(switch)
+        for deviation in unmarked:
+            self._instruments.remark(deviation.switch, deviation.rules)
         self._submit()

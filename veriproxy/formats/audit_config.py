@@ -10,6 +10,7 @@ from veriproxy.formats.addresses import parse_address
 from veriproxy.formats.document import Document
 from veriproxy.formats.schema import describe
 from veriproxy.formats.text import excerpt
+from veriproxy.model.fields import PACKET_BITS
 from veriproxy.model.match import Match
 
 DEFAULT_TABLES = 60.0  # seconds
@@ -90,7 +91,12 @@ def _match(value: object) -> Match | None:
         return Match()
     if not isinstance(value, str):
         raise InputError(f'expected a match, such as "tcp,tp_dst=80", or off, not {describe(value)}')
-    return Match.parse(value)
+    match = Match.parse(value)
+    if match.mask & ~PACKET_BITS:
+        raise InputError(
+            "expected only fields of the packet itself, as the others differ from switch to switch"
+        )
+    return match
 
 
 def _collector(document: Document, value: object, switch: Callable[[str], str]) -> Collector | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from enum import Enum, auto
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from veriproxy.audit.marks import cards, rules, tags, wire
 from veriproxy.audit.marks.rules import Own
 from veriproxy.audit.marks.sweep import Sweep
 from veriproxy.audit.marks.tap import Tap
+from veriproxy.errors import InputError
 from veriproxy.model import records
 from veriproxy.model.change import Command
 from veriproxy.model.syntax import ALL_TABLES
@@ -32,8 +33,10 @@ LINGER = 2.0  # for cards that the datapath's cache still sends
 _RETRY = 1.0  # of the trial, and the least between two sweeps
 _BEAT = 0.2
 _REST = 10  # times as long as a sweep took, if that is more
-_LEFTOVERS = 30.0  # between looks at tags that are left to expire with their rules
+_REFUSED = 30.0  # before a switch that has refused a listing is asked again
 MOST_WAYS = 1024
+_MOST_DOUBTED = 64
+_SHARE = 0.02  # of the processor, for looking at doubted rules on all switches
 _UNFIT = (Version.OF11, Version.OF12)
 
 
@@ -71,8 +74,8 @@ class Fitting:
         self._beat = 0.0  # when the next barrier is due that moves `heard_until`
         self._swept_intakes, self._sweeping_intakes = -1, -1
         self._untidy = False  # some tags could be better
+        self._doubted: set[bytes] = set()  # the matches of rules that may have lost theirs
         self._evicting = False  # the controller waits until the marks are gone
-        self._leftovers = False  # only tags are left that will expire with their rules
         self._stuck = False  # the last sweep got no answer
         self._lookups = (0, 0)
 
@@ -94,7 +97,7 @@ class Fitting:
 
     @property
     def removing(self) -> bool:
-        return self.soiled and self.writer is not None and not (self._leftovers or self._stuck)
+        return self.soiled and self.writer is not None and not self._stuck
 
     def lookups(self, looked_up: int, matched: int) -> tuple[int, int]:
         """Table 0's counters without the catches' share. They lag behind the cards, and must not fall."""
@@ -158,7 +161,7 @@ class Fitting:
             self._advance(self.writer, now)
         elif self.soiled and not self.sweep and now >= self._rested:
             self._remove_rules(self.writer)
-            self._begin_sweep(Sweep(self, self.writer, marking=False, force=self._evicting))
+            self._begin_sweep(Sweep(self, self.writer, marking=False))
         if not self.holding:
             self.release()
 
@@ -182,9 +185,12 @@ class Fitting:
         if self._beat <= now < self._instruments.last_use + _RETRY:
             self._beat = now + PATIENCE
             writer.barrier(lambda: self._hear(now))
-        if not self.sweep and (self._swept_intakes != self.intakes or self._untidy) and now >= self._rested:
+        whole = self._swept_intakes != self.intakes or self._untidy
+        due = whole or (self._doubted and now >= self._instruments.next_remark)
+        if due and not self.sweep and now >= self._rested:
+            some, self._doubted = () if whole else self._doubted, set()
             self._untidy, self._sweeping_intakes = False, self.intakes
-            self._begin_sweep(Sweep(self, writer, marking=True))
+            self._begin_sweep(Sweep(self, writer, marking=True, some=some))
 
     def _hear(self, asked: float) -> None:
         """Silence is evidence only from a switch that has answered since."""
@@ -223,7 +229,7 @@ class Fitting:
             self._abandon_sweep()
             if self.soiled and self.writer:  # an earlier run may have followed other traffic
                 self._remove_rules(self.writer)
-            self.stage, self.soiled, self._leftovers = Stage.MARKED, True, False
+            self.stage, self.soiled = Stage.MARKED, True
             self._swept_intakes, self._rested = -1, 0.0
         self.review()
 
@@ -271,7 +277,7 @@ class Fitting:
     def cannot_list(self) -> None:
         self.give_up("it refuses to list its flows")
         self._abandon_sweep()
-        self._evicting, self._stuck, self._rested = False, True, self.network.clock() + _LEFTOVERS
+        self._evicting, self._stuck, self._rested = False, True, self.network.clock() + _REFUSED
 
     def _warn(self, why: str) -> None:
         self.network.journal.warning("audit", f"postcards and probes leave {self.switch.name} out: {why}")
@@ -285,8 +291,14 @@ class Fitting:
         """The configuration has changed, so nothing waits for its time."""
         self._rested = 0.0
 
-    def remark(self) -> None:
-        self._untidy = True
+    def remark(self, doubted: Iterable[bytes] | None) -> None:
+        """For the records of some rules, or for all."""
+        try:
+            self._doubted.update(wire.fields_of(records.match_of(record)) for record in doubted or ())
+        except InputError:
+            doubted = None
+        if doubted is None or len(self._doubted) > _MOST_DOUBTED or b"" in self._doubted:
+            self._doubted = {b""}
 
     def _begin_sweep(self, sweep: Sweep) -> None:
         self.sweep = sweep
@@ -301,15 +313,16 @@ class Fitting:
     def swept(self, sweep: Sweep) -> None:
         now, self.sweep, self._stuck = self.network.clock(), None, False
         if sweep.marking:
+            if sweep.some:
+                sweep.left |= self.unmarked
+                self._instruments.next_remark = max(self._instruments.next_remark, now) + sweep.cost / _SHARE
             if self._swept_intakes != self._sweeping_intakes or self.unmarked - sweep.left:
                 self.marked_since = now
             self.unmarked, self._swept_intakes = frozenset(sweep.left), self._sweeping_intakes
             self._untidy |= sweep.again
             self._rested = now + max(_RETRY, _REST * (now - sweep.started))
             return
-        self.soiled, self._calm = bool(sweep.left), now + LINGER
-        self._leftovers = self.soiled and not sweep.again
-        self._rested = now + _LEFTOVERS * self._leftovers
+        self.soiled, self._calm = sweep.again, now + LINGER
         self._evicting &= sweep.again
         self.release()
 

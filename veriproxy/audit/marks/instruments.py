@@ -52,6 +52,7 @@ class Instruments(Observer):
         self.chosen: Match | None = None
         self.probes = False
         self.last_use = float("-inf")  # when a card last came, or a probe went
+        self.next_remark = 0.0  # the earliest time for a sweep that only `remark` has asked for
         self.paused = False  # the chosen traffic is not being caught
         self.token = secrets.token_bytes(8)  # in each packet that this process makes
         self.trial_frame = (bytes(6) + PROBE_SOURCE + b"\x88\xb5" + self.token).ljust(
@@ -148,10 +149,10 @@ class Instruments(Observer):
         tap.send(wire.packet_out(tap.version, tap.xid, in_port, actions, frame))
         return True
 
-    def remark(self, switch: str) -> None:
-        """Has a switch's rules listed soon, so that one that was repaired by hand gets its tag back."""
+    def remark(self, switch: str, doubted: Iterable[bytes] | None = None) -> None:
+        """Has rules listed soon, by their records or else all, so that one repaired by hand gets its tag."""
         if fitting := self._ready(switch):
-            fitting.remark()
+            fitting.remark(doubted)
 
     def _ready(self, name: str) -> Fitting | None:
         switch = self.network.switches.get(name)

@@ -10,8 +10,6 @@ from veriproxy.audit.marks.tags import CONFINED, OPEN, PROBE, STOPPED, TABLE, TR
 from veriproxy.audit.marks.wire import ETH_SRC, REG13, REG15
 from veriproxy.model.change import Command
 from veriproxy.model.match import Match
-from veriproxy.openflow import encode
-from veriproxy.openflow.frames import number_at
 
 LEASE = 15  # seconds for which a catch outlives a proxy that has been killed
 CARD_LENGTH = 256  # bytes of a chosen packet that are asked for
@@ -32,9 +30,8 @@ class Own(NamedTuple):
     actions: bytes
 
     def message(self, version: int, xid: int, command: Command) -> bytes:
-        match = encode._match(self.match)
         return wire.flow_mod(
-            *(version, xid, command, self.table, self.priority, match[4 : number_at(match, 2, 2)]),
+            *(version, xid, command, self.table, self.priority, wire.fields_of(self.match)),
             wire.applying(version, self.actions) if command is Command.ADD else b"",
             cookie=tags.COOKIE,
             lease=0 if self.table else LEASE,

@@ -1,13 +1,14 @@
 """One pass over the rules that a switch has, which puts their tags right or takes them out.
 
 It lists the rules and modifies those that need it, which keeps their counters, their age and their idle time.
-A modify would restart a hard timeout, so a rule with one is left as it is. So is one that a controller has
-touched since the listing began, as the modify would undo that.
+It does restart a hard timeout, so a rule with one is modified only to remove its tag. A rule that a
+controller has touched since the listing began is left for the next pass, as the modify would undo that.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from time import thread_time
 from typing import TYPE_CHECKING, NamedTuple
 
 from veriproxy._native import Decoder, Undecodable, compare_records
@@ -31,17 +32,29 @@ class _Edit(NamedTuple):
 
 
 class Sweep:
-    """Unless it is `marking`, it removes the tags: with `force`, those of rules with a hard timeout too."""
+    """Unless it is `marking`, it removes the tags.
 
-    def __init__(self, fitting: Fitting, writer: Tap, *, marking: bool, force: bool = False) -> None:
+    Given the fields of `some` matches, it lists only the rules within those.
+    """
+
+    def __init__(
+        self,
+        fitting: Fitting,
+        writer: Tap,
+        *,
+        marking: bool,
+        some: Collection[bytes] = (),
+    ) -> None:
+        self.some = some
+        self._unanswered = len(some) or 1
         self._fitting = fitting
         self._network = fitting.network
         self._writer = writer
         self.marking = marking
-        self._force = force
         self.started = self.progress = self._network.clock()
         self.holding = False  # the other connections must be still
         self.left: set[int] = set()  # the keys of the rules that it hasn't put right
+        self.cost = 0.0  # seconds of the processor that its listing has taken
         self.again = False  # another pass might
         self._decoder = Decoder(fitting.switch.id or 0)
         self._edits: list[_Edit] = []
@@ -49,7 +62,11 @@ class Sweep:
         self._regions: list[Match] = []  # the same, for changes that aren't strict
 
     def start(self) -> None:
-        self._after_barriers(self._fitting.taps.values(), lambda: self._writer.list_flows(self._listed))
+        self._after_barriers(self._fitting.taps.values(), self._ask)
+
+    def _ask(self) -> None:
+        for fields in self.some or [b""]:
+            self._writer.list_flows(fields, self._listed)
 
     def touch(self, record: bytes | None) -> None:
         """A controller's change is on its way. None is one that can't be decoded."""
@@ -81,13 +98,17 @@ class Sweep:
         if not self._current:
             return
         self.progress = self._network.clock()
-        if frames.type_of(reply) is frames.Type.ERROR:
+        refused = frames.type_of(reply) is frames.Type.ERROR
+        if refused and not self.some:
             self._fitting.cannot_list()
             return
-        entries = list(listings.entries(reply))
-        for entry, record in self._decoded(reply, entries):
+        self.again |= refused
+        self.cost -= thread_time()
+        for entry, record in () if refused else self._decoded(reply, list(listings.entries(reply))):
             self._consider(entry, record)
-        if not (self._current and listings.is_last(reply)):
+        self.cost += thread_time()
+        self._unanswered -= refused or listings.is_last(reply)
+        if self._unanswered or not self._current:
             return
         if self.marking and self._edits:
             self._network.desk.submit(self._foreign, self._drop)
@@ -111,7 +132,7 @@ class Sweep:
         tag = self._fitting.tag_for(record, len(entry.head) + len(entry.instructions))
         if tag == entry.tag:
             return
-        if records.hard_timeout_of(record) and not self._force:
+        if records.hard_timeout_of(record) and self.marking:
             self.left.add(tags.key_of(record))
             return
         writer, version = self._writer, self._writer.version

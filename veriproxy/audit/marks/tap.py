@@ -89,10 +89,10 @@ class Tap:
         self._barriers.append(then)
         self.send(frames.build(self.version, Type.BARRIER_REQUEST, self.xid))
 
-    def list_flows(self, listener: Callable[[bytes], None]) -> None:
+    def list_flows(self, fields: bytes, listener: Callable[[bytes], None]) -> None:
         """`listener` gets each reply as it is, or the error."""
         self._listeners.append(listener)
-        self.send(wire.flow_request(self.version, self.xid))
+        self.send(wire.flow_request(self.version, self.xid, fields))
 
     def _table_ids(self, on: bool) -> bytes:
         return wire.extension(self.version, _TABLE_ID, self.xid, bytes([on]) + bytes(7))
@@ -129,6 +129,8 @@ class Tap:
 
     def _forward(self, frame: bytes) -> bool:
         """False if it has to wait."""
+        if frame[1] == Type.FLOW_MOD and frame[0] == self.version:
+            return self._change(frame)
         kind = frames.type_of(frame)
         extension = frames.extension_of(frame) if kind is Type.EXPERIMENTER else None
         if frame[0] != self.version:
@@ -140,10 +142,7 @@ class Tap:
         elif bundles.is_addition(frame):
             return self._stage(frame)
         elif frames.effect_of(frame) is frames.Effect.CHANGE:
-            record = self._record(frame)
-            if not self._fitting.admits(record):
-                return False
-            self._fitting.deliver(self, self._tagged(frame, record), [record])
+            return self._change(frame)
         elif (step := frames.bundle_step(frame)) is not None:
             staged = self._staged.pop(_bundle_of(frame), []) if step != _CLOSE_REQUEST else []
             self._fitting.deliver(self, frame, staged if step == frames.COMMIT_REQUEST else [])
@@ -160,6 +159,12 @@ class Tap:
             if frame[1] == _SET_ASYNC or extension in _LISTENING:
                 self._fitting.doubt_hearing(self)
         return True
+
+    def _change(self, frame: bytes) -> bool:
+        record = self._record(frame)
+        if admitted := self._fitting.admits(record):
+            self._fitting.deliver(self, self._tagged(frame, record), [record])
+        return admitted
 
     def _record(self, frame: bytes) -> bytes | None:
         try:

@@ -5,7 +5,8 @@ import struct
 
 from veriproxy.audit.marks.tags import KEPT, TABLE
 from veriproxy.model.change import Command
-from veriproxy.openflow import frames
+from veriproxy.model.match import Match
+from veriproxy.openflow import encode, frames
 from veriproxy.openflow.frames import NICIRA, Type, Version, number_at
 
 REG13, REG14, REG15 = (0x0001_0004 | number << 9 for number in (13, 14, 15))  # NXM headers
@@ -186,10 +187,18 @@ def packet_out(version: int, xid: int, in_port: int, actions: bytes, frame: byte
     return frames.build(version, Type.PACKET_OUT, xid, head + actions + frame)
 
 
-def flow_request(version: int, xid: int) -> bytes:
-    """Asks for every rule."""
+def fields_of(match: Match) -> bytes:
+    """For `flow_mod` and `flow_request`. Raises InputError if the match has a field that no message has."""
+    encoded = encode._match(match)
+    return encoded[4 : number_at(encoded, 2, 2)]
+
+
+def flow_request(version: int, xid: int, fields: bytes) -> bytes:
+    """Asks for the rules whose match lies within these fields'."""
     if version == Version.OF10:
-        body = struct.pack("!HHII4xHHB3x", 0xFFFF, 0, NICIRA, 0, 0xFFFF, 0, 0xFF)
+        body = struct.pack("!HHII4xHHB3x", 0xFFFF, 0, NICIRA, 0, 0xFFFF, len(fields), 0xFF)
+        body += fields + bytes(-len(fields) % 8)
     else:
-        body = struct.pack("!HH4xB3xII4x16xHH4x", 1, 0, 0xFF, 0xFFFFFFFF, 0xFFFFFFFF, 1, 4)
+        body = struct.pack("!HH4xB3xII4x16xHH", 1, 0, 0xFF, 0xFFFFFFFF, 0xFFFFFFFF, 1, 4 + len(fields))
+        body += fields + bytes(-(4 + len(fields)) % 8)
     return frames.build(version, Type.MULTIPART_REQUEST, xid, body)
