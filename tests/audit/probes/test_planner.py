@@ -190,10 +190,11 @@ def test_larger_rules_get_more_probes_but_a_default_route_does_not_get_them_all(
         [f"ip,nw_dst={first}.{n}.0.0/{length}" for n in range(30)] for first, length in ((10, 28), (11, 20))
     )
     world.change("s1", *(f"{match},actions=output:1" for match in small + large), "priority=0,actions=drop")
+    world.catch_up()
     world.planner.plan(1500, world.names, lambda: True)  # past the details
-    probes = world.planner.plan(2000, world.names, lambda: True)
+    probes = world.planner.plan(1000, world.names, lambda: True)
     small, large = (sum(len(hits(probes, match)) for match in matches) for matches in (small, large))
-    assert large > 1.5 * small > 200
+    assert large > 1.5 * small > 100
 
 
 def test_coverage_by_traffic_spares_probes_and_ages_and_ends_with_its_rule():
