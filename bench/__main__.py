@@ -28,6 +28,7 @@ from bench import (
     proxy_simulated,
     proxy_watched,
     route_views,
+    samples,
     small,
 )
 from bench.common import BenchError, Settings
@@ -46,6 +47,7 @@ EXPERIMENTS: dict[str, Callable[[Settings], Table]] = {
     "fat-tree": fat_tree.fat_tree,
     "small": small.small,
     "dumps": dumps.dumps,
+    "sample-check": samples.sample_check,
     "proxy-throughput": proxy_simulated.throughput,
     "proxy-delay": proxy_simulated.delay,
     "proxy-intake": proxy_ovs.intake,
