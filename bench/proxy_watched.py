@@ -14,7 +14,7 @@ from bench.results import Table, Target
 
 # All that the page asks for at each refresh, and a scrape.
 REQUESTS = (
-    *("api/status", "api/network", "api/changes?limit=50"),
+    *("api/status", "api/network", "api/changes?limit=50", "api/faults?offset=0&limit=50&brief=true"),
     *("api/violations?offset=0&limit=50&brief=true", "api/refusals?offset=0&limit=50&brief=true"),
     "metrics",
 )

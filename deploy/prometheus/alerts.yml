@@ -8,6 +8,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The network violates {{ $labels.invariant }}"
+      - alert: VeriproxySwitchFault
+        expr: veriproxy_switch_faults > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The audit suspects {{ $labels.switch }} of not doing what its rules say"
       - alert: VeriproxyChangesBlocked
         expr: increase(veriproxy_changes_total{verdict="block"}[5m]) > 0
         labels: {severity: warning}
@@ -38,7 +43,7 @@ groups:
         annotations:
           summary: "No links are known, so no loop between switches can be found"
       - alert: VeriproxyWarnings
-        expr: increase(veriproxy_warnings_total{kind=~"refused|takeover|tls|limit"}[5m]) > 0
+        expr: increase(veriproxy_warnings_total{kind=~"refused|takeover|tls|limit|audit|sflow"}[5m]) > 0
         labels: {severity: warning}
         annotations:
           summary: "The log has warnings of the kind {{ $labels.kind }}"

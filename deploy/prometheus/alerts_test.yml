@@ -166,3 +166,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "The model holds over 90% of the rules that limits.rules allows"}
+
+  - name: a fault fires for its switch until it is repaired
+    interval: 1m
+    input_series:
+      - {series: 'veriproxy_switch_faults{switch="s2"}', values: _ 2 stale}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: VeriproxySwitchFault, exp_alerts: []}
+      - eval_time: 1m
+        alertname: VeriproxySwitchFault
+        exp_alerts:
+          - exp_labels: {severity: critical, switch: s2}
+            exp_annotations: {summary: "The audit suspects s2 of not doing what its rules say"}
+      - {eval_time: 2m, alertname: VeriproxySwitchFault, exp_alerts: []}

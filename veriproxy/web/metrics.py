@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from veriproxy.audit.tally import Tally
 from veriproxy.proxy.meter import Meter
 from veriproxy.proxy.server import Proxy
 from veriproxy.report.metrics import CONTENT_TYPE, Durations, Kind, Measured, Metric, exposition
@@ -19,6 +20,7 @@ _SHARE = 0.02  # of the time, that scrapes may take
 _LONGEST_PAUSE = 1.0  # seconds from one scrape to the next, to keep to that
 # So that each has a series before its first warning. Any other kind gets one then.
 _WARNINGS = (
+    "audit",
     "certificate",
     "limit",
     "link-conflict",
@@ -38,7 +40,7 @@ class Scraper:
     def __init__(self, proxy: Proxy) -> None:
         self._proxy = proxy
         self._meter = Meter(proxy.network)
-        proxy.network.observers.append(self._meter)
+        proxy.network.observers += [self._meter, Tally(proxy.audit)]
         self._version = ""
         self._next: asyncio.Task[bytes] | None = None  # the one that hasn't yet begun to read
         self._turn = asyncio.Lock()

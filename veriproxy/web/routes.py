@@ -11,6 +11,7 @@ from aiohttp import web
 from veriproxy.web.api import Api
 from veriproxy.web.archive import write_apart
 from veriproxy.web.assets import read_assets
+from veriproxy.web.faults import FaultsApi
 from veriproxy.web.guard import Refusal
 from veriproxy.web.history import CHANGES
 from veriproxy.web.query import Parameters
@@ -20,7 +21,7 @@ _LONGEST_PAGE = 500
 _CHUNK = 1 << 18  # bytes of a snapshot that wait for a client at a time
 
 
-def routes(api: Api) -> list[web.RouteDef]:
+def routes(api: Api, audit: FaultsApi) -> list[web.RouteDef]:
     def page(given: Parameters) -> tuple[int, int, bool]:
         return given.number("offset", 0, 0, 10**9), limit(given), given.flag("brief")
 
@@ -45,6 +46,8 @@ def routes(api: Api) -> list[web.RouteDef]:
         _route("/api/violations/{id}", lambda given: api.violation(identity(given)), "id"),
         _route("/api/refusals", lambda given: api.refusals(*page(given)), *paging),
         _route("/api/refusals/{id}", lambda given: api.refusal(identity(given)), "id"),
+        _route("/api/faults", lambda given: audit.faults(*page(given)), *paging),
+        _route("/api/faults/{id}", lambda given: audit.fault(identity(given)), "id"),
         _route("/api/changes", lambda given: api.changes(limit(given, CHANGES)), "limit"),
         _route(
             "/api/trace", lambda given: api.trace(given.text("from"), given.text("packet")), "from", "packet"

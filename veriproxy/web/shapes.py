@@ -50,7 +50,7 @@ def brief_json(finding: Finding) -> Json:
 
 def violation_json(finding: Finding) -> Json:
     """The shape that every command uses, with its lists cut short, and `truncated` if any was."""
-    short = replace(finding, path=_shortened(finding.path), entries=finding.entries[:MOST_ITEMS])
+    short = replace(finding, path=shortened(finding.path), entries=finding.entries[:MOST_ITEMS])
     shape: Json = finding_json(short)
     packets = [{**term, "except": term["except"][:MOST_ITEMS]} for term in shape["packets"][:MOST_ITEMS]]
     whole = packets == shape["packets"] and (short.path, short.entries) == (finding.path, finding.entries)
@@ -61,7 +61,7 @@ def violation_json(finding: Finding) -> Json:
 def trace_json(outcomes: Sequence[Outcome]) -> Json:
     """Of too many copies, the shortest way to each ending is kept."""
     kept = outcomes if len(outcomes) <= MOST_ITEMS else _most_telling(list(outcomes))[0][:MOST_ITEMS]
-    short = [replace(outcome, hops=_shortened(outcome.hops)) for outcome in kept]
+    short = [replace(outcome, hops=shortened(outcome.hops)) for outcome in kept]
     return {
         "outcomes": [
             outcome_json(one) | {"cause": one.cause or None, "back_at": one.back_at} for one in short
@@ -70,7 +70,7 @@ def trace_json(outcomes: Sequence[Outcome]) -> Json:
     }
 
 
-def _shortened(path: Sequence[TracedHop]) -> tuple[TracedHop, ...]:
+def shortened(path: Sequence[TracedHop]) -> tuple[TracedHop, ...]:
     hops = path[:MOST_ITEMS]
     each = min(MOST_ITEMS, _MOST_RULES // max(len(hops), 1))
     return tuple(replace(hop, rules=hop.rules[:each]) for hop in hops)

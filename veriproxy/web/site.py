@@ -79,11 +79,13 @@ class Site:
             for module in ("veriproxy.web.routes", "prometheus_client.core"):
                 await asyncio.to_thread(importlib.import_module, module)
             from veriproxy.web.api import Api
+            from veriproxy.web.faults import FaultsApi
             from veriproxy.web.routes import routes
             from veriproxy.web.server import Server
 
             api = Api(self._proxy.network, self._history, lambda: self._proxy.config)
-            server = Server([*routes(api), self._scraper.route()], self._guard, self._proxy.journal.failure)
+            paths = [*routes(api, FaultsApi(self._proxy.audit, api.access)), self._scraper.route()]
+            server = Server(paths, self._guard, self._proxy.journal.failure)
             await server.start(listener)
             self._server = server
         except Exception as error:

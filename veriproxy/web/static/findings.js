@@ -1,4 +1,4 @@
-// A list of findings to choose from: the standing violations, or the blocked changes.
+// A list of findings to choose from: the standing violations, the faults, or the blocked changes.
 import { $, h, render, setText, tag } from "./dom.js";
 import { clock, number } from "./format.js";
 import { source } from "./source.js";
@@ -8,9 +8,14 @@ const PAGE = 50;
 /** A finding's tone and word. `kind` is the name of its list in the API. */
 export function verdictOf(kind, finding) {
   if (kind === "refusals") return ["bad", "blocked"];
+  if (kind === "faults") return ["bad", "fault"];
   if (finding.would) return ["bad", `would ${finding.would}`];
   if (!finding.certain) return ["doubt", "uncertain"];
   return source.live ? ["warn", "alarm"] : ["bad", "violation"];
+}
+
+function detailOf({ source: evidence, switch: name, change, example }) {
+  return evidence ? `from ${evidence}${example && `: ${example}`}` : change ? `${name}: ${change}` : example;
 }
 
 export class FindingList {
@@ -85,12 +90,12 @@ export class FindingList {
       h(
         "span.line",
         tag(...verdictOf(this.#kind, finding)),
-        h("strong", finding.invariant),
+        h("strong", finding.invariant ?? finding.kind),
         finding.count > 1 && tag("", `${number(finding.count)} times`),
         time && h("span.quiet", clock(time)),
       ),
       h("span.clamp", finding.message.split("\n")[0]),
-      h("code.clamp", finding.change ? `${finding.switch}: ${finding.change}` : finding.example),
+      h("code.clamp", detailOf(finding)),
     );
   }
 

@@ -1,6 +1,8 @@
 // Joins the parts of the page, and keeps them current while it is in sight.
+import { nothingFaulty, showAudit } from "./audit.js";
 import { ChangesPanel } from "./changes.js";
 import { $, h, setText } from "./dom.js";
+import { FaultSubject } from "./fault.js";
 import { FindingList } from "./findings.js";
 import { counted } from "./format.js";
 import { showLatency } from "./latency.js";
@@ -42,7 +44,8 @@ const page = {
   },
 };
 
-const choose = (kind, id) => open(new ViolationSubject(page, kind, id));
+const choose = (kind, id) =>
+  open(kind === "faults" ? new FaultSubject(page, id) : new ViolationSubject(page, kind, id));
 const summary = new Summary();
 const map = new TopologyMap((name) => page.openRules(name, false));
 const path = new PathPanel(map, () => open(null));
@@ -53,6 +56,7 @@ const switches = new SwitchesPanel(page);
 const lists = {
   violations: new FindingList("violations", choose, () => nothingViolated(page.status, page.network)),
   ...(source.live && {
+    faults: new FindingList("faults", choose, () => nothingFaulty(lists.faults.answer)),
     refusals: new FindingList("refusals", choose, () => h("p.empty", "No change has been blocked.")),
   }),
 };
@@ -78,17 +82,25 @@ async function refreshPanel() {
 async function refresh() {
   const [status, network] = await Promise.all([source.get("status"), source.get("network")]);
   const before = page.status,
-    standing = lists.violations.answer?.total;
+    standing = lists.violations.answer?.total,
+    faulty = lists.faults?.answer?.total;
   if (before && before.started !== status.started) open(null); // another proxy, whose ids start again
   Object.assign(page, { status, network });
   for (const part of [map, traceBox, rules]) part.update(network);
   await Promise.all([...Object.values(lists).map((list) => list.refresh()), refreshPanel()]);
   await path.refresh();
-  summary.update(status, network, lists.violations.answer);
-  if (source.live) showLatency(status.latency);
+  summary.update(status, network, lists.violations.answer, lists.faults?.answer);
+  if (source.live) {
+    const audit = lists.faults.answer;
+    $("faults-card").hidden = !audit.total && audit.sources.every((name) => name === "tables");
+    showAudit(audit);
+    showLatency(status.latency);
+  }
   const { total } = lists.violations.answer;
   if (before && total !== standing) setText($("announcer"), `${counted(total, "standing violation")} now`);
-  else if (before && status.changes.block > before.changes.block) {
+  else if (before && lists.faults.answer.total !== faulty) {
+    setText($("announcer"), `${counted(lists.faults.answer.total, "fault")} now`);
+  } else if (before && status.changes.block > before.changes.block) {
     setText($("announcer"), `${counted(lists.refusals.answer.total, "blocked change")} now`);
   }
 }

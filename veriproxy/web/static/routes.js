@@ -1,5 +1,6 @@
 // Draws paths over the topology: an arrow for each link crossed, the hops' numbers, and how each ends.
 // A route is {hops, backAt, tone, ending}. Several may be drawn at once, and each then bends further out.
+// One that forks has `steps` too: pairs of a hop and what comes next. An `unnumbered` one has no numbers.
 import { svg } from "./dom.js";
 import { along, arrowhead, curve, textWidth } from "./geometry.js";
 
@@ -7,10 +8,10 @@ import { along, arrowhead, curve, textWidth } from "./geometry.js";
 export function drawRoutes(routes, boxes, bendOf, room) {
   return routes.map((route, order) => {
     const hops = route.hops.filter((hop) => boxes.has(hop.switch));
-    const steps = hops.map((hop, index) => [hop, hops[index + 1] ?? route.hops[route.backAt]]);
+    const steps = route.steps ?? hops.map((hop, index) => [hop, hops[index + 1] ?? route.hops[route.backAt]]);
     const legs = new Map(
       steps
-        .filter(([, next]) => next)
+        .filter(([hop, next]) => boxes.has(hop.switch) && boxes.has(next?.switch))
         .map(([hop, next]) => [`${hop.switch}:${hop.out_port} ${next.switch}`, [hop, next]]),
     );
     const pairs = new Set([...legs.values()].map(([hop, next]) => `${hop.switch} ${next.switch}`));
@@ -29,7 +30,7 @@ export function drawRoutes(routes, boxes, bendOf, room) {
     });
     const visits = new Map();
     hops.forEach((hop, index) => visits.set(hop.switch, [...(visits.get(hop.switch) ?? []), index + 1]));
-    const numbers = [...visits].map(([name, list]) => {
+    const numbers = (route.unnumbered ? [] : [...visits]).map(([name, list]) => {
       const box = boxes.get(name),
         text = list.slice(0, 3).join(", ") + (list.length > 3 ? "…" : "");
       const corner = box.width > 24 ? clearest(box, ends) : box;

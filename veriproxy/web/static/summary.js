@@ -1,4 +1,5 @@
 // The top of the page: the main figures, whether they are current, and the window's title.
+import { share } from "./audit.js";
 import { $, figures, h, render, setText } from "./dom.js";
 import { clock, condition, counted, number } from "./format.js";
 import { source } from "./source.js";
@@ -6,7 +7,7 @@ import { source } from "./source.js";
 export class Summary {
   #last = null; // when the figures were last current, and how many changes there had been
 
-  update(status, { switches, links }, { total, uncertain }) {
+  update(status, { switches, links }, { total, uncertain }, audit) {
     const certain = total - uncertain,
       down = links.filter((link) => !link.up).length;
     const well = switches.filter((device) => condition(device)[0] === "good").length;
@@ -17,17 +18,19 @@ export class Summary {
         tone: certain ? "bad" : uncertain ? "doubt" : well === switches.length && well && !status.unverified ? "good" : "",
         remark: uncertain && `and ${number(uncertain)} uncertain`,
       },
+      ...(audit?.total ? [{ name: "Faults", value: number(audit.total), tone: "bad" }] : []),
       {
         name: "Switches",
         value: number(switches.length),
         remark: well < switches.length && `${number(switches.length - well)} in doubt`,
       },
       { name: "Links", value: number(links.length), remark: down && `${number(down)} down` },
-      { name: "Rules", value: number(status.rules) },
+      { name: "Rules", value: number(status.rules), remark: audit?.coverage && `${share(audit.coverage)} covered` },
       ...(source.live ? this.#traffic(status) : []),
     ];
     render($("figures"), list, () => figures(list));
-    document.title = certain ? `${counted(certain, "violation")} · veriproxy` : "veriproxy";
+    const news = [certain && counted(certain, "violation"), audit?.total && counted(audit.total, "fault")];
+    document.title = [...news.filter(Boolean), "veriproxy"].join(" · ");
     const mode = status.observe ? ", only observing" : "";
     const origin = `${status.source}${status.baseline ? ` against ${status.baseline}` : ""}`;
     if (source.live) show("good", `Live, since ${clock(status.started)}${mode}`, "");

@@ -43,7 +43,7 @@ export class ViolationSubject {
 
   heading() {
     const verdict = this.#resolved ? ["good", "resolved"] : verdictOf(this.kind, this.state);
-    return [tag(...verdict), h("h3", this.state.invariant), h("span.quiet", this.#when())];
+    return [tag(...verdict), h("h3", this.state.invariant), h("span.quiet", this.when())];
   }
 
   body() {
@@ -54,7 +54,7 @@ export class ViolationSubject {
     const about = facts(
       ["Why", h("span.message", finding.message + (finding.certain ? "" : " (uncertain)"))],
       ["Change", finding.change && spelt(`${finding.switch}: ${finding.change}`)],
-      ["Packets", finding.packets.length > 0 && this.#packets(finding.packets)],
+      ["Packets", finding.packets.length > 0 && this.packets(finding.packets)],
       ["From", finding.entries.length > 0 && this.#entries(finding.entries)],
       [
         "Example",
@@ -68,7 +68,7 @@ export class ViolationSubject {
     return h("div.story", about, hopTable(this.#page, finding.path, finding.back_at, finding));
   }
 
-  #when() {
+  when() {
     const { since, last, count } = this.state;
     const dated = (time) => clock(time, { date: true });
     if (count > 1) return `${counted(count, "time")}, ${since ? `from ${dated(since)} to` : "last at"} ${clock(last)}`;
@@ -80,7 +80,7 @@ export class ViolationSubject {
     return [h("code", ports.slice(0, 3 * SHOWN).join(", ")), more];
   }
 
-  #packets(terms) {
+  packets(terms) {
     const lines = terms.flatMap((term) => [
       h("div", term.match ? spelt(term.match) : "all packets"),
       ...term.except.map((exception) => h("div", h("span.quiet", "except "), spelt(exception))),
