@@ -73,7 +73,7 @@ def _networks(settings: Settings) -> Iterator[tuple[str, Verifier]]:
 
 def _time(verifier: Verifier, count: int, rounds: int) -> list[list[float]]:
     """For each round, each datagram's microseconds a sample. No sample comes twice."""
-    journal, agents = Journal(_Silence()), {}
+    journal, agents = Journal(_Silence()), dict[str, str]()
     network = Network(verifier, verifier._network.topology, journal)
     faults = Faults(verifier, journal)
     checker = Checker(network, faults, Past(network))
