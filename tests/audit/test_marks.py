@@ -1,5 +1,6 @@
 """What postcards and probes add to real Open vSwitch, and that neither controller nor model sees it."""
 
+import re
 import struct
 import subprocess
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
 
 AUDIT = "audit: {tables: off, postcards: 'udp,tp_dst=7', probes: 0.001}"
-PACKET_IN = 10
+PACKET_IN, FLOW_REMOVED = 10, 11
 _numbers = count(1)
 
 
@@ -242,6 +243,46 @@ def test_a_packet_in_from_an_action_set_reaches_the_controller_in_each_format(pa
                 False,
                 False,
             )
+
+
+def test_the_datapath_does_what_it_did_and_filters_and_flow_removed_find_the_same_rules(pair):
+    ovs, a = pair.ovs, pair.a
+    actions = [
+        "load:7->NXM_NX_REG15[],resubmit(,2),dec_ttl,output:2",
+        "write_actions(mod_nw_dst:10.9.0.1,output:2),write_metadata:1,goto_table:1",
+        "clone(mod_vlan_vid:5,output:2),group:1",
+        "push:NXM_OF_IP_SRC[],resubmit(,3),output:2",
+        "mod_nw_dst:10.0.0.0,resubmit(,0)",
+        "write_actions(output:2),goto_table:4",
+        "drop",
+    ]
+    rules = [f"send_flow_rem,ip,nw_dst=10.0.0.{number},actions={one}" for number, one in enumerate(actions)]
+    rules += ["table=1,metadata=1,actions=in_port", "table=2,reg15=7,actions=in_port"]
+    rules += ["table=3,ip,actions=pop:NXM_OF_IP_DST[],in_port,exit"]
+
+    def traced():
+        flows = [
+            f"in_port=1,udp,nw_ttl=9,nw_dst=10.0.0.{n},udp_dst={port}" for n in range(8) for port in (7, 8)
+        ]
+        lines = [
+            ovs.appctl("ofproto/trace", a, flow).split("Datapath actions: ")[1].strip() for flow in flows
+        ]
+        return [re.sub(r"userspace\(.*?\)\),?", "", line).strip(",") or "drop" for line in lines], lines
+
+    with marked(pair, audit="audit: off", ready=False) as proxy:
+        assert proxy.a.groups("group_id=1,type=all,bucket=in_port,bucket=mod_nw_src:1.1.1.1,output:2") == []
+        assert proxy.a.flows(*rules) == []
+        before, _ = traced()
+        proxy.configure(postcards=Match.parse("udp,tp_dst=7"), probes=0.001)
+        proxy.wait_until_ready(a)
+        after, whole = traced()
+        assert (after, ["userspace" in line for line in whole]) == (before, [True, False] * 8)
+        assert (
+            proxy.a.flows("delete out_port=CONTROLLER", "delete out_port=TABLE", "delete out_group=1") == []
+        )
+        assert asked(proxy.a, statistics(OF13, 1)).count("actions=") == len(rules) - 1
+        assert proxy.a.flows("delete") == []
+        wait_for(lambda: proxy.a.transact() or sum(frame[1] == FLOW_REMOVED for frame in proxy.a.seen) == 7)
 
 
 def test_a_probe_in_a_loop_dies_and_a_foreign_rule_shows(pair):
