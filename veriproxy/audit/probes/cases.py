@@ -31,7 +31,6 @@ _VOTES = 3  # probes in the last repeat, which decide the kind
 _FALSE_ALARM = 1e-9  # the chance that independent losses pass for a fault
 _WATCH = 1.0  # seconds between probes of a standing fault, unless that would take more than this share:
 _WATCH_SHARE = 0.1
-_RULES_A_SECOND = 100  # that may be listed, so that rules repaired by hand get their tags back
 
 
 @dataclass(slots=True, eq=False)
@@ -51,7 +50,6 @@ class _Docket:
     waiting: deque[tuple[Trial, Hashable]] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
     cases: list[Case] = field(default_factory=list)
     open: bool = False
-    next_listing: float = 0.0
 
 
 class Cases:
@@ -74,7 +72,7 @@ class Cases:
         self._numbers = count()
         self.rate = 1.0  # probes a second
         self.loss = 0.0  # the share of probes that have been lost of late
-        self.to_relist: set[str] = set()  # the switches whose tags the owner should have put right
+        self.to_relist: list[tuple[str, tuple[bytes, ...]]] = []  # rules whose tags may need putting back
 
     def explains(self, switch: str, trial: Trial, likeness: Hashable = None) -> bool:
         docket = self._dockets.get(switch)
@@ -169,8 +167,8 @@ class Cases:
             (result,) = yield Batch([witnesses[turn % len(witnesses)]], delay)
             if case.switch not in self._network.verifier._network.ids:
                 break
-            if result.bad:
-                self._consider_listing(case.switch, docket, result)
+            if result.unmatched:  # a rule that is put right with ovs-ofctl looks foreign until it has its tag
+                self.to_relist.append((case.switch, result.rules))
             if result.sign is not Sign.SOUND:
                 continue
             results = yield Batch(witnesses)
@@ -183,15 +181,6 @@ class Cases:
                 break  # the rest can no longer be probed
         docket.cases.remove(case)
         self._faults.resolve(SOURCE, case.number)
-
-    def _consider_listing(self, switch: str, docket: _Docket, result: Result) -> None:
-        """A rule that is put right with ovs-ofctl has lost its tag, and looks foreign without it."""
-        now = self._network.clock()
-        if result.unmatched and now >= docket.next_listing:
-            size = self._network.verifier._engine.rule_count / max(1, len(self._network.switches))
-            if docket.next_listing or size < _RULES_A_SECOND:
-                self.to_relist.add(switch)
-            docket.next_listing = now + size / _RULES_A_SECOND
 
     def _ports(self, switch: str) -> list[int]:
         ids = self._network.verifier._network.ids

@@ -121,7 +121,7 @@ class Prober:
     def _done(self, more: bool) -> None:
         self._working = False
         while self._cases and self._cases.to_relist:
-            self._instruments.remark(self._cases.to_relist.pop())
+            self._instruments.remark(*self._cases.to_relist.pop())
         if more:
             asyncio.get_running_loop().call_soon(self._submit)  # after the sockets have had their turn
 
