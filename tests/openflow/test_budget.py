@@ -84,6 +84,16 @@ def test_a_change_that_waits_for_another_switchs_check_has_the_same_budget(world
     assert len(world.rules("0000000000000009")) == 1
 
 
+def test_behind_a_check_that_hangs_changes_soon_stop_waiting_at_all(world, step):
+    s1 = checking(world, step)
+    s1.wait(2)
+    s1.controller_says(GOOD, barrier())
+    assert s1.to_switch() == [BAD, GOOD, barrier()]
+    world.finish_job()
+    s1.controller_says(worse := add("12.0.0.0/8", LOOP))
+    assert (s1.refusals(), len(world.rules())) == ([eperm(worse)], 2)
+
+
 def test_the_operator_can_have_changes_wait_however_long_it_takes(step):
     world = World(forward_late=False)
     s1 = checking(world, step)

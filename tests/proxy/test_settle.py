@@ -16,7 +16,7 @@ class Rig:
         self.verifier, self.timer, self.settled_at = self, None, []
         self.desk, self.settler = Desk(), settle.Settler(self, 1.0)
 
-    rule_count, doubted, switches = 0, frozenset(), ("s1", "s2")
+    cost, rule_count, doubted, switches = 0, 0, frozenset(), ("s1", "s2")
 
     def clock(self):
         return self.now
@@ -24,6 +24,7 @@ class Rig:
     def settle(self):
         self.pending = False
         self.settled_at.append(self.now)
+        self.now += self.cost
 
     def call_later(self, seconds, callback):
         self.timer = self.now + seconds, callback
@@ -61,6 +62,15 @@ def test_a_network_that_never_rests_is_still_judged(rig):
         rig.change()
         rig.wait(0.5)
     assert rig.settled_at == [settle.LONGEST_WAIT, 2 * settle.LONGEST_WAIT]
+
+
+def test_judging_takes_at_most_a_fifth_of_the_time(rig):
+    rig.cost = 3
+    for _ in range(2):
+        rig.change()
+        rig.wait(4)
+    rig.wait(100)
+    assert rig.settled_at == [1, 16]
 
 
 def test_a_large_network_is_not_judged_until_one_of_its_switches_is_known(rig):

@@ -48,6 +48,7 @@ class _Round:
     sent: Mapping[Attachment, int]  # the revision that it covers, on each connection
     since: Since = field(default_factory=Since)
     unsettled: bool = False  # it may show that changes before it have not taken effect
+    replies: Mapping[Part, Sequence[bytes]] = field(default_factory=dict)
     asked: bool = False
     listed: bool = False  # the switch has answered
     spoiled: bool = False  # something has happened since that the model can't follow
@@ -146,6 +147,8 @@ class Follower:
     def lose(self, mirror: Mirror, attachment: Attachment) -> None:
         """A connection has ended. What was on its way there may or may not have arrived."""
         self._alarm = _NEVER  # the timer may have been that connection's
+        if self._round and (self._round.reader is mirror or not self._switch.mains):
+            self._round.replies = {}  # its turn may be long in coming
         if not self._switch.mains:
             self._round, self._wanted, self._patience = None, False, PATIENCE
             self._resume()
@@ -248,14 +251,15 @@ class Follower:
         current = self._round
         if current and current.reader is reader and current.asked:
             self._answered, current.listed = self.last_awaited, True
-            self._network.desk.perform(self._take_in(current, replies))
+            current.replies = replies
+            self._network.desk.perform(self._take_in(current))
         else:
             self.review()
 
-    def _take_in(self, current: _Round, replies: Mapping[Part, Sequence[bytes]]) -> Steps[None]:
+    def _take_in(self, current: _Round) -> Steps[None]:
         try:
             if current is self._round:
-                yield from self._compare(current, replies)
+                yield from self._compare(current, current.replies)
         except Exception as error:
             self._network.journal.failure(f"reading {self._switch.name}", error)
             self._switch.mistrust("its tables could not be taken in")

@@ -55,6 +55,7 @@ class Gate:
         self._parked = False  # the last one ended to wait for a peer or a timer
         self._gap_open = False  # messages have joined the queue, and the timer for a quiet gap isn't running
         self._timed_budget = 0.0  # the budget for which the timer is running, if it is
+        self._oldest_late: tuple[Message | None, float] = None, 0.0  # and since when it has been that
         self._overran = -1.0  # when the last wait began that was counted as over the budget
         self.watched_types = frames.type_mask(mirror.version, *_WATCHED)
         self._guarded_types = frames.type_mask(mirror.version, *_WATCHED, *frames.CHANGE_TYPES)
@@ -99,6 +100,8 @@ class Gate:
                 self._delivery.progress = self._network.clock()
             self._turn, self._parked = True, False
             self._desk.perform(self._take_turn())
+        if self._unread and judge.late and self._is_stuck():
+            self._overtake()
         waits = self._unread or judge.queue or self._delivery.decided
         self.clear = self._judges() and not (waits or self._partial or self._turn or judge.late)
         self.stalled = bool(waits) and self.backlog > BACKLOG_LIMIT
@@ -166,16 +169,29 @@ class Gate:
             return
         over = f"checks have kept {switch.name} waiting for over {network.settings.budget:g} s"
         if network.settings.forward_late and judge.late_size < MOST_LATE:
-            network.overruns += judge.overtake()
-            while self._unread and judge.late_size < MOST_LATE and self._advance(free=False, late=True):
-                network.overruns += judge.overtake()
-            switch.follower.doubt_changes()  # they may be verified in another order than they were sent
-            switch.follower.check_soon()
+            self._overtake()
             network.journal.note(f"{over}, so its changes go out and are verified afterwards")
         elif self._overran != self._delivery.progress:
             self._overran = self._delivery.progress
             network.overruns += 1
             network.journal.note(f"{over}, and its changes go on waiting")
+
+    def _is_stuck(self) -> bool:
+        """Whether a second budget has passed since changes went out, and still none has been verified."""
+        (oldest, since), settings = self._oldest_late, self._network.settings
+        stuck = self._judge.late[0] is oldest and self._network.clock() - since >= settings.budget
+        return stuck and settings.forward_late and self._judge.late_size < MOST_LATE
+
+    def _overtake(self) -> None:
+        network, judge, switch = self._network, self._judge, self._mirror.switch
+        assert switch
+        network.overruns += judge.overtake()
+        while self._unread and judge.late_size < MOST_LATE and self._advance(free=False, late=True):
+            network.overruns += judge.overtake()
+        if judge.late and judge.late[0] is not self._oldest_late[0]:
+            self._oldest_late = judge.late[0], network.clock()
+        switch.follower.doubt_changes()  # they may be verified in another order than they were sent
+        switch.follower.check_soon()
 
     # Taking frames in
 

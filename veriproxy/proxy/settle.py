@@ -6,6 +6,7 @@ from veriproxy.openflow.desk import Steps, job
 from veriproxy.openflow.network import Network
 
 LONGEST_WAIT = 5  # settle times: a network that never rests is judged this often
+_REST, _LONGEST_REST = 4, 60.0  # times as long as judging took, and seconds: changes wait while it runs
 _FEW_RULES = 10_000  # that are quick to judge even in uncertain switches
 
 
@@ -15,7 +16,7 @@ class Settler:
     def __init__(self, network: Network, seconds: float) -> None:
         self._network = network
         self.seconds = seconds
-        self._deadline = 0.0
+        self._deadline = self._rested = 0.0
         self._timer: asyncio.TimerHandle | None = None
         self._judging = False
 
@@ -31,7 +32,8 @@ class Settler:
 
     def _check(self) -> None:
         self._timer = None
-        left = min(self._network.last_change + self.seconds, self._deadline) - self._network.clock()
+        due = min(self._network.last_change + self.seconds, self._deadline)
+        left = max(due, self._rested) - self._network.clock()
         if left > 0:
             self._timer = asyncio.get_running_loop().call_later(max(left, 0.001), self._check)
             return
@@ -47,8 +49,10 @@ class Settler:
         return network.verifier.rule_count > _FEW_RULES and len(network.doubted) == len(network.switches)
 
     def _settle(self) -> Steps[None]:
+        start = self._network.clock()
         try:
             yield from job(self._network.settle)
         except Exception as error:
             self._network.journal.failure("verifying the settled network", error)
-        self._judging = False
+        end = self._network.clock()
+        self._judging, self._rested = False, end + min(_REST * (end - start), _LONGEST_REST)
