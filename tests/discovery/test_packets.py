@@ -10,7 +10,7 @@ from os_ken.lib.packet import ethernet, icmp, icmpv6, ipv4, ipv6, tcp, udp, vlan
 
 from tests.discovery import fabric
 from tests.proxy.harness import HELLO, OF10, OF13, Peer, barrier_type, encode, message
-from veriproxy.discovery.ethernet import header_of
+from veriproxy.discovery.ethernet import packet_of
 from veriproxy.lab.ovs import OpenVSwitch
 from veriproxy.model.match import Match
 from veriproxy.model.topology import ReservedPort
@@ -128,7 +128,7 @@ def test_a_frames_header_is_the_packet_that_a_report_names(kind, layers, expecte
     packet.serialize()
     frame = bytes(packet.data)
     assert (
-        header_of(frame).value
+        packet_of(frame).value
         == Match.parse(f"{expected},dl_src={ADDRESSES['src']},dl_dst={ADDRESSES['dst']}").value
     )
-    assert all(header_of(frame[:end]).is_packet for end in range(len(frame)))
+    assert all(packet_of(frame[:end]).is_packet for end in range(len(frame)))

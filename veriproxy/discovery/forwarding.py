@@ -6,7 +6,7 @@ from functools import reduce
 from operator import or_
 
 from veriproxy._native import Set, Walk
-from veriproxy.discovery.ethernet import header_of
+from veriproxy.discovery.ethernet import packet_of
 from veriproxy.model.fields import ALL_BITS
 from veriproxy.model.match import Match
 from veriproxy.model.topology import Port, PortFlag, ReservedPort
@@ -47,7 +47,7 @@ def relays_of(verifier: Verifier, starts: Collection[bytes]) -> dict[bytes, list
     places = [(ids[switch], number) for switch in ids for number in _live_ports(verifier, switch)]
     if not places:
         return found
-    packets = {start: Set(Match(header_of(start).value, ALL_BITS).cube) for start in starts}
+    packets = {start: Set(Match(packet_of(start).value, ALL_BITS).cube) for start in starts}
     with closing(Walk(verifier._engine, reduce(or_, packets.values()))) as walk:
         for alike, _ in walk.classify(0, places, False):
             if (relays := Relays(verifier, walk, alike.pick())).outputs:
@@ -77,7 +77,7 @@ def reports(verifier: Verifier, port: Port, start: bytes) -> bool:
         return False
     return any(
         outcome.fate is Fate.CONTROLLER and outcome.certain and len(outcome.hops) == 1
-        for outcome in verifier.trace(port, header_of(start))
+        for outcome in verifier.trace(port, packet_of(start))
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-from veriproxy.discovery.ethernet import header_of
+from veriproxy.discovery.ethernet import packet_of
 from veriproxy.discovery.recent import Recent
 from veriproxy.discovery.trail import Circuit, Place, Trail
 from veriproxy.model.packets import PacketSet
@@ -109,7 +109,7 @@ class StormWatch:
                 self._storm.quiet = 0
 
     def _report(self, storm: _Storm, frame: bytes, circuit: Circuit) -> None:
-        storm.id, example = next(self._network.verifier._ids), header_of(frame)
+        storm.id, example = next(self._network.verifier._ids), packet_of(frame)
         packets = PacketSet(example)
         finding = Finding(
             storm.id,
