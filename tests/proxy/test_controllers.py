@@ -51,7 +51,7 @@ def hosts(netdev):
 def pings_pass_with_no_lasting_alarm(ovs, hosts, controller, port):
     h1, h2 = hosts
     controller.wait_for(lambda: is_listening(port), "the controller to listen", timeout=90)
-    proxy = start_proxy(ovs.workspace, port, f"{CONFIG}settle: {SETTLE}")
+    proxy = start_proxy(ovs.workspace, port, f"{CONFIG}settle: {SETTLE}\naudit: {{tables: 1}}")
     for bridge in ("vp-a", "vp-b"):
         ovs.set_controller(bridge, proxy.port)
 
@@ -64,7 +64,7 @@ def pings_pass_with_no_lasting_alarm(ovs, hosts, controller, port):
     proxy.wait_for(lambda: not proxy.standing(), "the alarms of the start to end")
     assert proxy.blocked() == []
     assert proxy.output().count(" connected, with ") == 2
-    assert not re.search("is uncertain|internal error|disconnected", proxy.output())
+    assert not re.search("is uncertain|internal error|disconnected|FAULT", proxy.output())
     return proxy
 
 
