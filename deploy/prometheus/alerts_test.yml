@@ -170,7 +170,7 @@ tests:
   - name: a fault fires for its switch until it is repaired
     interval: 1m
     input_series:
-      - {series: 'veriproxy_switch_faults{switch="s2"}', values: _ 2 stale}
+      - {series: 'veriproxy_switch_faults{switch="s2"}', values: 0 2 0}
     alert_rule_test:
       - {eval_time: 0m, alertname: VeriproxySwitchFault, exp_alerts: []}
       - eval_time: 1m

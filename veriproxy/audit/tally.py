@@ -1,10 +1,11 @@
 """The audit in numbers, for the metrics and the status page. It needs no job."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
 from veriproxy.audit.auditor import Auditor
+from veriproxy.audit.coverage import Coverage
 from veriproxy.openflow.observer import Observer
 from veriproxy.report.metrics import Kind, Metric
 from veriproxy.verify.fault import FaultKind
@@ -32,7 +33,10 @@ class Tally(Observer):
     @property
     def evidence(self) -> dict[str, dict[str, int]]:
         """By source and outcome. A source that is on has zeros for what hasn't happened."""
-        counts = {name: dict.fromkeys(_OUTCOMES[name], 0) for name in self.sources if name in _OUTCOMES}
+        return self._counts(self.sources)
+
+    def _counts(self, sources: Iterable[str]) -> dict[str, dict[str, int]]:
+        counts = {name: dict.fromkeys(_OUTCOMES[name], 0) for name in sources if name in _OUTCOMES}
         for (source, outcome), count in dict(self._audit.faults.evidence).items():
             counts.setdefault(source, {})[outcome] = count
         return counts
@@ -46,7 +50,7 @@ class Tally(Observer):
         faults, labels = self._audit.faults, ("source", "kind")
         zeros: dict[tuple[str, ...], int] = {
             (source, kind.value): 0
-            for source in self.sources
+            for source in ("tables", *_OUTCOMES)
             for kind in (_IN_TABLES if source == "tables" else _SAMPLED)
         }
         standing = [each.fault for each in faults.standing.values()]
@@ -55,23 +59,27 @@ class Tally(Observer):
         yield Metric("faults", Kind.GAUGE, "Faults that stand.", labels, zeros | dict(kinds))
         yield Metric("faults_found_total", Kind.COUNTER, "Faults that were reported.", labels, zeros | found)
         suspects = Counter(switch for fault in standing for switch in fault.switches)
+        suspects.update(dict.fromkeys(self._audit.instruments.network.switches, 0))  # last, past any bound
         yield Metric.by("switch", "switch_faults", Kind.GAUGE, "Standing faults that suspect it.", suspects)
         evidence: dict[tuple[str, ...], int] = {
             (source, outcome): count
-            for source, counts in self.evidence.items()
+            for source, counts in self._counts(_OUTCOMES).items()
             for outcome, count in counts.items()
         }
         text = "Samples, postcards and probes, by what became of them."
         yield Metric("audit_evidence_total", Kind.COUNTER, text, ("source", "outcome"), evidence)
-        if coverage := self._audit.coverage:
-            covered = {"any": coverage.covered, "traffic": coverage.by_traffic, "probes": coverage.by_probes}
-            yield Metric.by(
-                "by", "covered_rules", Kind.GAUGE, "Rules that were lately seen to work.", covered
-            )
-            for name, kind, text, value in (
-                ("unreachable_rules", Kind.GAUGE, "Rules that have no probe.", coverage.unreachable),
-                ("covered_paths", Kind.GAUGE, "Paths that were lately seen to work.", coverage.paths),
-                ("probes_total", Kind.COUNTER, "Probes that were sent.", coverage.probes_sent),
-                ("lost_probes_total", Kind.COUNTER, "Those lost, with no fault.", coverage.probes_lost),
-            ):
-                yield Metric.single(name, kind, text, value)
+        coverage = self._audit.coverage or Coverage()
+        covered = {"any": coverage.covered, "traffic": coverage.by_traffic, "probes": coverage.by_probes}
+        yield Metric.by("by", "covered_rules", Kind.GAUGE, "Rules that were lately seen to work.", covered)
+        for name, kind, text, value in (
+            ("unreachable_rules", Kind.GAUGE, "Rules that have no probe.", coverage.unreachable),
+            ("covered_paths", Kind.GAUGE, "Paths that were lately seen to work.", coverage.paths),
+            ("probes_total", Kind.COUNTER, "Probes that were sent.", coverage.probes_sent),
+            (
+                "lost_probes_total",
+                Kind.COUNTER,
+                "Probes that were lost, with no fault.",
+                coverage.probes_lost,
+            ),
+        ):
+            yield Metric.single(name, kind, text, value)

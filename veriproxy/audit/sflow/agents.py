@@ -72,6 +72,7 @@ class Agents:
     def _enrol(self, datagram: Datagram, numbered: int | None = None) -> Agent:
         if len(self._agents) >= MOST_AGENTS:
             self._agents.clear()
+            self._waiting.clear()
             self._indexed.clear()
         return self._agents.setdefault((datagram.agent, datagram.sub_agent), Agent(numbered=numbered))
 

@@ -160,8 +160,9 @@ class Collector:
     def _turn(self, spent: float) -> Steps[None]:
         try:
             spent += yield from job(self._slice)
-        finally:
-            asyncio.get_running_loop().call_later(max(REST * spent, 0.001), self._rested)
+        except Exception as error:
+            self._network.journal.failure("checking sFlow samples", error)
+        asyncio.get_running_loop().call_later(max(REST * spent, 0.001), self._rested)
 
     def _slice(self) -> float:
         """Returns the processor time that it took."""

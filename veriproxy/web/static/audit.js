@@ -17,11 +17,16 @@ const OUTCOMES = {
 export const share = ({ covered, rules }) => `${rules ? Math.floor((100 * covered) / rules) : 0}%`;
 
 /** What an empty list of faults means. */
-export const nothingFaulty = ({ sources }) => h("p.empty", h("strong", "None found"), `Evidence: ${sources.join(", ")}.`);
+export const nothingFaulty = ({ sources }) =>
+  h("p.empty", h("strong", "None found"), `Evidence: ${sources.join(", ")}.`);
 
 export function showAudit({ sources, coverage, evidence }) {
   render($("audit"), [sources, coverage, evidence], () => [
-    h("p.bar.quiet", sources.length ? `On: ${sources.join(", ")}.` : "The audit is off.", coverage ? " Coverage is of the last ten minutes." : " Postcards and probes measure coverage."),
+    h(
+      "p.bar.quiet",
+      sources.length ? `On: ${sources.join(", ")}.` : "The audit is off.",
+      coverage ? " Coverage is of the last ten minutes." : " Coverage needs postcards or probes.",
+    ),
     coverage && h("dl.figures", figures(coverageFigures(coverage))),
     Object.keys(evidence).length > 0 && evidenceTable(evidence),
   ]);
@@ -29,7 +34,11 @@ export function showAudit({ sources, coverage, evidence }) {
 
 function coverageFigures(coverage) {
   return [
-    { name: "Rules covered", value: share(coverage), remark: `${number(coverage.covered)} of ${number(coverage.rules)}` },
+    {
+      name: "Rules covered",
+      value: share(coverage),
+      remark: `${number(coverage.covered)} of ${number(coverage.rules)}`,
+    },
     { name: "By traffic", value: number(coverage.by_traffic) },
     { name: "By probes", value: number(coverage.by_probes) },
     { name: "With no probe", value: number(coverage.unreachable) },

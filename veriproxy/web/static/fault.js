@@ -18,7 +18,11 @@ export class FaultSubject extends ViolationSubject {
     const ending = switches.length > 1 ? "suspect" : "fault";
     const suspects = switches.map((name) => ({ hops: [{ switch: name }], tone: "bad", ending, unnumbered: true }));
     if (source === "tables") return suspects;
-    return [{ ...this.#tree(expected), tone: "good", unnumbered: true }, { ...this.#tree(observed), tone: "bad" }, ...suspects];
+    return [
+      { ...this.#tree(expected), tone: "good", unnumbered: true },
+      { ...this.#tree(observed), tone: "bad" },
+      ...suspects,
+    ];
   }
 
   /** Copies fork, so a hop leads wherever its port's link does, and not to the hop that is listed next. */
@@ -27,7 +31,9 @@ export class FaultSubject extends ViolationSubject {
       oneWay ? [ports] : [ports, ports.toReversed()],
     );
     const steps = hops.flatMap((hop) =>
-      links.filter(([from]) => from === `${hop.switch}:${hop.out_port}`).map(([, to]) => [hop, { switch: splitPort(to)[0] }]),
+      links
+        .filter(([from]) => from === `${hop.switch}:${hop.out_port}`)
+        .map(([, to]) => [hop, { switch: splitPort(to)[0] }]),
     );
     return { hops, steps };
   }
@@ -58,10 +64,11 @@ export class FaultSubject extends ViolationSubject {
       ],
       ["Note", truncated && "This is cut short. The events file has all of it."],
     );
+    const hasRules = [...expected, ...observed].some((hop) => hop.rules.length); // a group's fault has none
     const side = (tone, name, hops, noRule) => {
       const rules = hops.flatMap((hop) => hop.rules).map(spelt);
       const title = h(`h4.${tone}`, name);
-      if (source === "tables") return (rules.length > 0 || example) && [title, h("p", rules.length ? rules : "no such rule")];
+      if (source === "tables") return hasRules && [title, h("p", rules.length ? rules : "no such rule")];
       return [title, hopTable(this.#page, hops, null, { noRule, key: name }) || h("p", "nothing")];
     };
     const sides = [side("good", "Expected", expected), side("bad", "Observed", observed, "not known")];
