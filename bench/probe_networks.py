@@ -26,8 +26,8 @@ class Where(StrEnum):
 # Prefix lengths. As in the paper, 35% of the 28 are of Type-p.
 SEEDED = {
     Where.FAR: (7, 7, 8, 8, 8, 9),
-    Where.GAP: (20, 20, 20, 20, 21, 21, 21, 21, 22, 22, 22, 22),
-    Where.ROUTED: (20, 20, 20, 21, 21, 21, 22, 22, 23, 23),
+    Where.GAP: (20, 20, 20, 20, 20, 20, 21, 21, 21, 21, 22, 22),
+    Where.ROUTED: (20, 20, 20, 20, 21, 21, 21, 22, 22, 23),
 }
 SMALLER = {Where.ROUTED: (24, 26, 28, 30, 32) * 4}  # to see how small a rule is still found
 

@@ -7,16 +7,17 @@ import re
 import struct
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv4Network
 from statistics import median
 from typing import Any
 
 from bench.common import SEED, BenchError, Settings
 from bench.probe_networks import SEEDED, SMALLER, Campus, Hidden, Where, fat_tree, grid
 from bench.proxy_peers import Peers
-from bench.proxy_routes import message
+from bench.proxy_routes import Prefix, Routing, message
 from bench.proxy_ways import Middle, Way, laboratory, start
 from bench.results import Cell, Table, Target
 from veriproxy import Match, Port, Topology
@@ -34,6 +35,7 @@ _TRAFFIC = 100  # packets a second, each of which sends postcards
 _BUSY = 0.1  # the share of the subnets that it goes to
 _TRAFFIC_PORT = 5001
 _LEAST_SUBNETS = 800  # that leave room for the hidden rules
+_FEW_SUBNETS, _TRIALS, _SIXTEENTH = 25, 10, 10  # the last is seconds
 _STEP = 0.1  # seconds
 _TAP = 99  # a port whose frames are kept
 _RANDOM_SOURCE = bytes.fromhex("020000000099")
@@ -80,7 +82,46 @@ def probes(settings: Settings) -> Table:
     )
     for name in list(NETWORKS)[: settings.scaled(len(NETWORKS))]:
         _measure(name, window, settings, table)
+    if trials := settings.scaled(_TRIALS, least=0):
+        seconds = max(_sixteenths(trials, settings))
+        name = f"Probes alone: most seconds to locate a sixteenth of a rule, in {trials} trials"
+        table.targets.append(Target(name, seconds, _SIXTEENTH, whole=settings.scale == 1))
     return table
+
+
+@contextmanager
+def _network(
+    routing: Routing, prefixes: list[Prefix], settings: Settings, postcards: str
+) -> Iterator[tuple[OpenVSwitch, Peers, Middle]]:
+    topology, audit = routing.topology, {"tables": "off", "probes": RATE, "postcards": postcards}
+    with OpenVSwitch() as ovs, Peers() as peers:
+        _build(ovs, topology)
+        proxy = start(Way.PROXY, ovs.workspace, peers.port, topology, settings, audit=audit)
+        _connect(ovs, topology, proxy.port)
+        peers.greet(len(topology.switches))
+        peers.deliver(dict.fromkeys(peers.sessions, _DROP_ALL))
+        peers.deliver(routing.adds(prefixes))
+        time.sleep(2 * proxy.settle)
+        yield ovs, peers, proxy
+
+
+def _sixteenths(trials: int, settings: Settings) -> Iterator[float]:
+    """One after another, each in a route of its own and with that route's port."""
+    chance = random.Random(SEED)
+    routing = Routing(grid(2))
+    prefixes = routing.prefixes(_FEW_SUBNETS)
+    with _network(routing, prefixes, settings, "off") as (ovs, _, proxy):
+        for prefix in prefixes[:trials]:
+            part = chance.choice(list(IPv4Network((prefix.address, prefix.length)).subnets(4)))
+            hidden = Hidden(Where.ROUTED, prefix.home.switch, part, f"output:{prefix.home.number}")
+            hunt = Hunt(_add_flows(ovs, [hidden]))
+            while not hunt.located:
+                if time.monotonic() > hunt.hidden_at[hidden] + ALL:
+                    raise BenchError(f"{hidden.match} on {hidden.switch} was not located in {ALL} s")
+                time.sleep(_STEP / 2)
+                for event in proxy.events():
+                    hunt.take(event, time.monotonic())
+            yield hunt.located[hidden]
 
 
 def _measure(name: str, window: int, settings: Settings, table: Table) -> None:
@@ -88,15 +129,9 @@ def _measure(name: str, window: int, settings: Settings, table: Table) -> None:
     size = len(topology.switches)
     campus = Campus(topology, settings.scaled(NETWORKS[name][1] // size - 1, _LEAST_SUBNETS), chance)
     seeded, smaller = list(campus.hide(SEEDED)), list(campus.hide(SMALLER))
-    with OpenVSwitch() as ovs, Peers() as peers:
-        _build(ovs, topology)
-        audit = {"tables": "off", "probes": RATE, "postcards": f"udp,tp_dst={_TRAFFIC_PORT}"}
-        proxy = start(Way.PROXY, ovs.workspace, peers.port, topology, settings, audit=audit)
-        _connect(ovs, topology, proxy.port)
-        peers.greet(size)
-        peers.deliver(dict.fromkeys(peers.sessions, _DROP_ALL))
-        peers.deliver(campus.routing.adds(campus.prefixes))
-        time.sleep(2 * proxy.settle)
+    del smaller[settings.scaled(len(smaller)) :]
+    traffic = f"udp,tp_dst={_TRAFFIC_PORT}"
+    with _network(campus.routing, campus.prefixes, settings, traffic) as (ovs, peers, proxy):
         began, used, sent = time.monotonic(), proxy.cpu_seconds(), _probes_sent(proxy)
         hunt = _hunt(ovs, proxy, campus, seeded, smaller, window, chance)
         elapsed = time.monotonic() - began

@@ -135,6 +135,10 @@ def test_hidden_rules_of_both_types_are_located_and_narrowed_and_end_with_their_
     detour = faults[PacketSet("ip,nw_dst=10.2.208.0/20")]
     assert [(hop.switch, hop.out_port) for hop in detour.expected] == [("s1", 2), ("s2", 1)]
     assert (detour.observed[0].switch, detour.observed[0].out_port) == ("s1", 3)
+    # One bit away from the first, and still a fault of its own
+    hidden["ip,nw_dst=10.2.48.0/20"] = ("s1", "output:2", "wrong_rule")
+    ring.ovs.ofctl("add-flow", "s1", "priority=100,ip,nw_dst=10.2.48.0/20,actions=output:2")
+    assert ring.located(len(hidden))[-1].packets == PacketSet("ip,nw_dst=10.2.48.0/20")
     assert len({fault.id for fault in ring.running.raised}) == len(hidden)
     for match, (switch, _, _) in hidden.items():
         ring.ovs.ofctl("--strict", "del-flows", switch, f"priority=100,{match}")

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import count
 from math import ceil, log
 from random import Random
+from typing import NamedTuple
 
 from veriproxy.audit.faults import Faults
 from veriproxy.audit.marks import tags
@@ -31,6 +32,13 @@ _VOTES = 3  # probes in the last repeat, which decide the kind
 _FALSE_ALARM = 1e-9  # the chance that independent losses pass for a fault
 _WATCH = 1.0  # seconds between probes of a standing fault, unless that would take more than this share:
 _WATCH_SHARE = 0.1
+_SELDOM = 30  # such probes between looks at the tag of a rule that is only partly affected
+
+
+class Suspicion(NamedTuple):
+    trial: Trial
+    likeness: Hashable = None
+    wrong_rule: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -47,7 +55,7 @@ class Case:
 class _Docket:
     """One switch's suspicions are taken one at a time, as the first may explain the rest."""
 
-    waiting: deque[tuple[Trial, Hashable]] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
+    waiting: deque[Suspicion] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
     cases: list[Case] = field(default_factory=list)
     open: bool = False
 
@@ -81,8 +89,8 @@ class Cases:
             for case in docket.cases
         )
 
-    def suspect(self, switch: str, trial: Trial, likeness: Hashable = None) -> None:
-        if self.explains(switch, trial, likeness):
+    def suspect(self, switch: str, suspicion: Suspicion) -> None:
+        if self.explains(switch, suspicion.trial, suspicion.likeness):
             return
         docket = self._dockets.setdefault(switch, _Docket())
         if len(docket.cases) >= MOST_CASES:
@@ -90,7 +98,7 @@ class Cases:
                 "limit", f"probes have found {MOST_CASES} faults on {switch}, and report no more"
             )
             return
-        docket.waiting.append((trial, likeness))
+        docket.waiting.append(suspicion)
         if not docket.open:
             docket.open = True
             self._begin(switch, self._inquire(switch, docket))
@@ -105,10 +113,10 @@ class Cases:
     def _inquire(self, switch: str, docket: _Docket) -> Course[None]:
         try:
             while docket.waiting and len(docket.cases) < MOST_CASES:
-                trial, likeness = docket.waiting.popleft()
+                trial, likeness, wrong_rule = docket.waiting.popleft()
                 if self.explains(switch, trial, likeness):
                     continue
-                result = yield from self._confirm(switch, trial)
+                result = yield from self._confirm(switch, trial, Wait.NONE if wrong_rule else Wait.USUAL)
                 if result and not self.explains(switch, trial, likeness_of(result.rules, result.unmatched)):
                     case = Case(next(self._numbers), switch, Extent(Match()), None)
                     yield from self._locate(case, result)
@@ -117,10 +125,10 @@ class Cases:
         finally:
             docket.open = False
 
-    def _confirm(self, switch: str, trial: Trial) -> Course[Result | None]:
+    def _confirm(self, switch: str, trial: Trial, wait: Wait = Wait.USUAL) -> Course[Result | None]:
         """Every repeat must go wrong, and under the same rules of the model."""
         others = [port for port in self._ports(switch) if port != trial.in_port][:_OTHER_PORTS]
-        results = yield Batch([trial, *(Trial(port, trial.header) for port in others)])
+        results = yield Batch([trial, *(Trial(port, trial.header) for port in others)], wait=wait)
         if not results[0].bad:
             return None
         results[0] = max((one for one in results if one.sign is results[0].sign), key=_clarity)
@@ -151,8 +159,11 @@ class Cases:
         assert result.fault
         if (SOURCE, case.number) not in self._faults.standing:
             self._faults.report(case.number, result.fault)
+        others = [other.extent for other in self._dockets[case.switch].cases if other is not case]
         narrowing = Narrowing(
-            result, self._ports(case.switch), partial(self._overlapping, case.switch), self._chance
+            *(result, self._ports(case.switch), partial(self._overlapping, case.switch)),
+            lambda trial: any(extent.has(trial) for extent in others),
+            self._chance,
         )
         extent = yield from narrowing.run()
         case.extent, case.likeness = extent, likeness_of(result.rules, result.unmatched)
@@ -167,7 +178,9 @@ class Cases:
             (result,) = yield Batch([witnesses[turn % len(witnesses)]], delay)
             if case.switch not in self._network.verifier._network.ids:
                 break
-            if result.unmatched:  # a rule that is put right with ovs-ofctl looks foreign until it has its tag
+            if result.unmatched and (
+                _takes_all(case.extent, result.unmatched) or turn % _SELDOM == _SELDOM - 1
+            ):
                 self.to_relist.append((case.switch, result.rules))
             if result.sign is not Sign.SOUND:
                 continue
@@ -197,6 +210,11 @@ class Cases:
 def likeness_of(rules: tuple[bytes, ...], unmatched: bytes | None) -> Hashable:
     """If the right rules have matched, the cause is a group, a port or a link, which many may use."""
     return tags.traits(records.actions_of(rules[-1])).outputs if rules and not unmatched else None
+
+
+def _takes_all(extent: Extent, rule: bytes) -> bool:
+    """A rule that is put right with ovs-ofctl looks foreign, all over, until it has its tag back."""
+    return not extent.cube.mask & ~records.match_of(rule).mask
 
 
 def _clarity(result: Result) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from veriproxy.audit.marks.cards import Card
+from veriproxy.audit.marks.cards import Card, Kind
 from veriproxy.audit.marks.instruments import Instruments, Sight
 from veriproxy.audit.probes.aim import Probe
 from veriproxy.audit.probes.forecast import Fit, fit
@@ -57,6 +57,7 @@ class Flights:
         self._young: deque[Flight] = deque()
         self._overdue: list[Flight] = []
         self._hasty: list[Flight] = []
+        self._doubtful: list[Flight] = []  # also in one of those; a suspicion needs no further card
         self._silent = Counter[str]()
         self._answered: dict[str, float] = {}
         self._allowance, self._last_tick, self._last_sight = 0.0, self._clock(), float("-inf")
@@ -68,6 +69,8 @@ class Flights:
         if not flight.cards:
             self._silent[flight.probe.start.switch] -= 1
         flight.cards.append(card)
+        if card.kind is Kind.UNMARKED and not flight.errand:
+            self._doubtful.append(flight)
         now = self._answered[card.switch] = self._clock()
         self._lag = max(self._lag, now - flight.sent)
 
@@ -107,6 +110,10 @@ class Flights:
             (self.urgent if flight.errand else self.routine).appendleft(flight)
 
     def _land(self, now: float, wait: float) -> None:
+        for flight in self._doubtful:
+            if self._is_settled(flight) and flight.fit is Fit.DIFFERS:
+                self._finish(flight)
+        self._doubtful = []
         while self._young and self._young[0].sent + wait <= now:
             flight = self._young.popleft()
             if self._is_settled(flight):
@@ -125,6 +132,8 @@ class Flights:
         return left
 
     def _is_settled(self, flight: Flight) -> bool:
+        if flight.number not in self._flying:
+            return True
         packet, start = flight.probe
         flight.fit, flight.rules = fit(
             start, packet, flight.cards, self._instruments.network.topology.vlan_limit
@@ -136,7 +145,8 @@ class Flights:
         return flight.fit is not Fit.LACKS
 
     def _finish(self, flight: Flight) -> None:
-        del self._flying[flight.number]
+        if not self._flying.pop(flight.number, None):
+            return
         if not flight.cards:
             self._silent[flight.probe.start.switch] -= 1
         self.landed.append(flight)

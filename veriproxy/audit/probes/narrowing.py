@@ -101,18 +101,23 @@ class Extent:
 
 
 class Narrowing:
-    """`overlapping` gives the records of the switch's rules, in a table, that overlap a match."""
+    """`overlapping` gives the records of the switch's rules, in a table, that overlap a match.
+
+    A packet that another fault has `explained` says nothing of this one.
+    """
 
     def __init__(
         self,
         first: Result,
         ports: Sequence[int],
         overlapping: Callable[[int, Match], list[bytes]],
+        explained: Callable[[Trial], bool],
         chance: Random,
     ) -> None:
         self._port, self._header = first.trial
         self._ports = ports
         self._overlapping = overlapping
+        self._explained = explained
         self._chance = chance
         self._witnesses = {first.trial: None}
         self._wrong_rule = bool(first.unmatched)
@@ -168,6 +173,7 @@ class Narrowing:
             for at, result in zip(places, (yield batch), strict=True):
                 other_cause = self._wrong_rule and result.bad and not result.unmatched
                 results[at] = result._replace(sign=Sign.SOUND) if other_cause else result
+        results = [Result(one.trial, Sign.UNKNOWN) if self._explained(one.trial) else one for one in results]
         self._witnesses |= {result.trial: None for result in results if result.bad}
         return results
 

@@ -47,13 +47,13 @@ class Stream(Enum):
 
 # Of the probes. A stream with nothing to do leaves its share to the others.
 SHARES = {
-    Stream.NEW: 35,
+    Stream.NEW: 30,
     Stream.DETAILS: 15,
-    Stream.ROUND: 20,
-    Stream.SIZE: 15,
-    Stream.NEAR: 22,
-    Stream.WIDE: 3,
-    Stream.ANY: 25,
+    Stream.ROUND: 20,  # a quarter of that while new rules wait
+    Stream.SIZE: 10,
+    Stream.NEAR: 30,
+    Stream.WIDE: 2,
+    Stream.ANY: 23,
 }
 
 

@@ -18,7 +18,7 @@ from veriproxy.audit.history import visits
 from veriproxy.audit.marks import tags
 from veriproxy.audit.marks.instruments import Instruments, Sight
 from veriproxy.audit.probes import headers
-from veriproxy.audit.probes.cases import SOURCE, Cases, likeness_of
+from veriproxy.audit.probes.cases import SOURCE, Cases, Suspicion, likeness_of
 from veriproxy.audit.probes.catalogue import Catalogue
 from veriproxy.audit.probes.flights import Flight, Flights, Wait
 from veriproxy.audit.probes.forecast import Fit
@@ -103,7 +103,7 @@ class Prober:
     def suspect(self, switch: str, in_port: int, header: int) -> None:
         """A probe like that packet finds out which others are affected."""
         if self._cases:
-            self._cases.suspect(switch, Trial(in_port, headers.with_own_source(header)))
+            self._cases.suspect(switch, Suspicion(Trial(in_port, headers.with_own_source(header))))
 
     # On the event loop
 
@@ -181,11 +181,12 @@ class Prober:
             outcome = "sound" if comparison.sound and not lost and not comparison.deviations else "undecided"
             for deviation in comparison.deviations:
                 trial = Trial(deviation.in_port, headers.as_sent(deviation.header))
-                likeness = likeness_of(deviation.rules, _unmatched(deviation, flight))
+                unmatched = _unmatched(deviation, flight)
+                likeness = likeness_of(deviation.rules, unmatched)
                 if self._cases.explains(deviation.switch, trial, likeness):
                     lost, outcome = False, "faulty"
                 else:
-                    self._cases.suspect(deviation.switch, trial, likeness)
+                    self._cases.suspect(deviation.switch, Suspicion(trial, likeness, bool(unmatched)))
         else:
             outcome = "undecided"
         self._evidence[SOURCE, outcome] += 1
