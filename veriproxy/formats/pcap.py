@@ -1,4 +1,4 @@
-"""Reads the TCP segments of a pcap or pcapng file.
+"""Reads the frames or the TCP segments of a pcap or pcapng file.
 
 dpkt decodes the headers. Its file readers aren't used: they give every interface of a pcapng file the first
 one's link type, and don't tell a file that is cut off from a whole one.
@@ -15,7 +15,7 @@ import dpkt
 from dpkt import pcap, pcapng
 
 from veriproxy.errors import InputError
-from veriproxy.formats.compressed import CompressedFile
+from veriproxy.formats.compressed import CAPTURE, CompressedFile
 
 LONGEST_RECORD = 1 << 24  # bytes
 
@@ -63,7 +63,7 @@ class _Damaged(Exception):
 
 
 class PcapFile:
-    """The attributes are complete once `segments` has ended."""
+    """The attributes are complete once `frames` or `segments` has ended."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -80,14 +80,22 @@ class PcapFile:
         return self._file.progress
 
     def segments(self) -> Iterator[Segment]:
+        for link, frame in self.frames():
+            if link not in _LINKS:
+                self.foreign_links[link] += 1
+            elif segment := _segment(self.last, _ip_packet(link, frame)):
+                yield segment
+
+    def frames(self, opened: Callable[[], None] = lambda: None) -> Iterator[tuple[int, bytes]]:
+        """Each with its link type. `opened` is called at the first bytes, for which a pipe may wait."""
         try:
             magic = self._take(4)
+            if magic != _SECTION and not CAPTURE.match(magic):
+                raise _Damaged("it is not a pcap or pcapng capture")
+            opened()
             for link, time, frame in self._pcapng() if magic == _SECTION else self._pcap(magic):
                 self.last = Stamp(self.last.packet + 1, time if 0 <= time < _LAST_SECOND else self.last.time)
-                if link not in _LINKS:
-                    self.foreign_links[link] += 1
-                elif segment := _segment(self.last, _ip_packet(link, frame)):
-                    yield segment
+                yield link, frame
         except EOFError:
             self.cut_off = True
         except (_Damaged, dpkt.UnpackError, struct.error, UnicodeError) as error:
