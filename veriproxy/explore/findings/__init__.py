@@ -1,0 +1,1 @@
+"""A violation as the user gets it: shortened, drawn, saved and replayed."""

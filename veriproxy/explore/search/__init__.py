@@ -1,0 +1,1 @@
+"""Visits the states of a system: all of them, a sound reduction of them, or a sample."""
