@@ -59,6 +59,19 @@ def read_text(path: Path, limit: int | None = None) -> str:
     return "".join(lines)
 
 
+def decode_text(data: bytes, place: str) -> str:
+    """A whole file at once, for a format whose lines may be of any length."""
+    encoding = _encoding(data[:64])
+    try:
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeError:
+        raise InputError(f"it starts as {encoding.upper()} text but is damaged", place) from None
+    if "\0" in text:
+        raise NotText("this is not a text file", place)
+    text = text if text.isascii() else _plain(text.removeprefix("\ufeff"))
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
 def excerpt(text: str, length: int = 60) -> str:
     """A user's text in quotes for a message: short, and with nothing that a terminal would act on."""
     text = text.strip()

@@ -1,0 +1,161 @@
+"""Reads a network from a folder that is laid out as an exercise of p4lang/tutorials."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from veriproxy.errors import InputError
+from veriproxy.formats.config import CONFIG_NAME, Config, load_config
+from veriproxy.formats.text import excerpt, read_text
+from veriproxy.model.topology import Topology
+from veriproxy.p4.bmv2 import read_program
+from veriproxy.p4.code import DROP_PORT
+from veriproxy.p4.files import read_json
+from veriproxy.p4.network import Network
+from veriproxy.p4.program import Program
+from veriproxy.p4.runtime_json import RuntimeReader, refuse_misspelt
+from veriproxy.p4.switch import Switch
+from veriproxy.p4.topology_json import read_topology
+
+_TOPOLOGY = "topology.json"
+_SWITCH_KEYS = ("runtime_json", "program", "cpu_port", "cli_input", "device_id")
+
+
+def read_network(directory: Path, config: Path | None = None, *, entries: bool = True) -> Network:
+    """`directory` may be a topology file. Without `entries`, switches have their programs alone."""
+    path = _topology_file(directory)
+    topology, settings = read_topology(path)
+    folder = _Folder(path, directory if os.path.isdir(directory) else path.parent)
+    if config is None:
+        config = next(
+            (one / CONFIG_NAME for one in folder.roots[:2] if os.path.exists(one / CONFIG_NAME)), None
+        )
+    configured = load_config(config, switches=topology.switches) if config else Config()
+    switches = [
+        folder.switch(name, given, index, entries) for index, (name, given) in enumerate(settings.items())
+    ]
+    topology = _joined(topology, configured.topology, str(config))
+    return Network(topology, switches, replace(configured, topology=topology))
+
+
+def find_program(directory: Path) -> Program:
+    """The one compiled program in a folder's `build`."""
+    found = _compiled_in(directory)
+    if len(found) != 1:
+        cause = "it has several compiled programs" if found else "it has no compiled program; run make"
+        raise InputError(cause, str(directory / "build"))
+    return read_program(found[0], _p4info_beside(found[0]))
+
+
+def _compiled_in(directory: Path) -> list[Path]:
+    return sorted(path for path in directory.glob("build/*.json") if "p4info" not in path.name.lower())
+
+
+def _p4info_beside(program: Path) -> Path | None:
+    beside = sorted(program.parent.glob("*")) if os.path.isdir(program.parent) else []
+    return next(
+        (one for one in beside if one.name.startswith(f"{program.stem}.") and "p4info" in one.name), None
+    )
+
+
+def _topology_file(directory: Path) -> Path:
+    """An exercise with several topologies names the one that it runs in its Makefile."""
+    if not os.path.isdir(directory):
+        return directory
+    if os.path.isfile(directory / "Makefile"):
+        named = re.search(r"^TOPO\s*[:?]?=\s*(\S+)", read_text(directory / "Makefile"), re.MULTILINE)
+        if named and os.path.isfile(directory / named[1]):
+            return directory / named[1]
+    if os.path.lexists(directory / _TOPOLOGY):
+        return directory / _TOPOLOGY
+    found = sorted(directory.glob(f"*/{_TOPOLOGY}"))
+    if len(found) != 1:
+        choices = ", ".join(one.parent.name for one in found)
+        cause = (
+            f"it has several topologies; name the folder of one ({choices})"
+            if found
+            else f"it has no {_TOPOLOGY}"
+        )
+        raise InputError(cause, str(directory))
+    return found[0]
+
+
+def _joined(topology: Topology, configured: Topology, place: str) -> Topology:
+    """The configuration may add hosts and links, and give a host other addresses."""
+    for name in configured.switches.keys() - topology.switches.keys():
+        raise InputError(f"{_TOPOLOGY} has no switch {excerpt(name)}", place)
+    hosts = {host.name: host for host in (*topology.hosts, *configured.hosts)}
+    links = {(link.source, link.target): link for link in (*configured.links, *topology.links)}
+    for host in (host for host in hosts.values() for source, _ in links if source == host.at):
+        raise InputError(f"{host.at} has both a link and the host {host.name}", place)
+    return replace(topology, hosts=tuple(hosts.values()), links=tuple(links.values()))
+
+
+class _Folder:
+    """Paths in the files are from the exercise's folder, which may be above the topology's."""
+
+    def __init__(self, topology: Path, given: Path) -> None:
+        self._topology = topology
+        above = topology.parent.parent if topology.parent.name not in ("", "..") else topology.parent / ".."
+        self.roots = list(dict.fromkeys([given, topology.parent, above]))
+        self._programs: dict[tuple[Path, Path | None], Program] = {}
+        self._reader = RuntimeReader()
+
+    def switch(self, name: str, settings: Mapping[str, Any], index: int, entries: bool) -> Switch:
+        place = f"{self._topology}: switches.{name}"
+        refuse_misspelt(settings, _SWITCH_KEYS, place)
+        cpu_port, device_id = settings.get("cpu_port"), settings.get("device_id", index)
+        if cpu_port is not None and not (
+            re.fullmatch("[0-9]{1,3}", str(cpu_port)) and int(cpu_port) < DROP_PORT
+        ):
+            raise InputError(f"cpu_port must be a number from 0 to {DROP_PORT - 1}", place)
+        if type(device_id) is not int or not 0 <= device_id < 1 << 64:
+            raise InputError("device_id must be a whole number", place)
+        if entries and settings.get("cli_input"):
+            raise InputError("commands for simple_switch_CLI are not read; give a runtime_json", place)
+        path, data = None, {}
+        if "runtime_json" in settings:
+            data = read_json(path := self._find(settings, "runtime_json", place))
+            if str(data.get("target", "bmv2")).lower() != "bmv2":
+                raise InputError(
+                    f"the target {excerpt(str(data['target']))} is not supported, only bmv2", str(path)
+                )
+            program = self._program(*(self._find(data, key, str(path)) for key in ("bmv2_json", "p4info")))
+        else:
+            compiled = [self._find(settings, "program", place)] if "program" in settings else self._compiled()
+            if len(compiled) != 1 and entries:
+                cause = "there are several" if compiled else "there is none; run make"
+                raise InputError(f'it names no "runtime_json" or "program", and in build {cause}', place)
+            program = self._program(compiled[0], _p4info_beside(compiled[0])) if len(compiled) == 1 else None
+        switch = Switch(
+            name, program, device_id=device_id, cpu_port=None if cpu_port is None else int(cpu_port)
+        )
+        if path and entries:
+            self._reader.fill(switch, data, path)
+        return switch
+
+    def _compiled(self) -> list[Path]:
+        return next(filter(None, map(_compiled_in, self.roots)), [])
+
+    def _program(self, compiled: Path, p4info: Path | None = None) -> Program | None:
+        key = compiled.resolve(), p4info.resolve() if p4info else None
+        if key not in self._programs:
+            self._programs[key] = read_program(compiled, p4info)
+        return self._programs[key]
+
+    def _find(self, settings: Mapping[str, Any], key: str, place: str) -> Path:
+        """People copy one topology's folder out of an exercise, and p4c has renamed its P4Info's suffix."""
+        text = settings.get(key)
+        if not isinstance(text, str) or not text or not text.isprintable():
+            raise InputError(f'it needs a file name for "{key}"', place)
+        named = Path(text.replace("\\", "/"))
+        choices = [root / named for root in self.roots] + [self._topology.parent / named.name]
+        if key == "p4info" and (suffix := {".txt": ".txtpb", ".txtpb": ".txt"}.get(named.suffix)):
+            choices += [one.with_suffix(suffix) for one in choices]
+        if found := next(filter(os.path.isfile, choices), None):
+            return found
+        advice = "; run make" if key != "runtime_json" else ""
+        raise InputError(f"there is no file {choices[0]}{advice}", f"{place}: {key}")
