@@ -101,10 +101,12 @@ def read_allow(
 def _both_sides(
     document: Document, entry: schema.SslEntry, *keys: str | int
 ) -> tuple[Credentials, Credentials]:
-    return _credentials(document, entry, *keys), _credentials(document, entry.controller, *keys, "controller")
+    return read_credentials(document, entry, *keys), read_credentials(
+        document, entry.controller, *keys, "controller"
+    )
 
 
-def _credentials(document: Document, entry: schema.PemFiles, *keys: str | int) -> Credentials:
+def read_credentials(document: Document, entry: schema.PemFiles, *keys: str | int) -> Credentials:
     return Credentials(
         *(_named(document, getattr(entry, f.name), *keys, f.name) for f in fields(Credentials))
     )

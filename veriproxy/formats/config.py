@@ -17,6 +17,7 @@ from veriproxy.formats.channels import Allowed, read_allow, read_channels
 from veriproxy.formats.channels import Channel as Channel
 from veriproxy.formats.document import Document
 from veriproxy.formats.http import HttpAddress, parse_http
+from veriproxy.formats.p4runtime import P4RuntimeConfig, read_p4runtime
 from veriproxy.formats.ports import PortLookup, port_number, split_port
 from veriproxy.formats.text import excerpt
 from veriproxy.model.change import Miss
@@ -59,6 +60,7 @@ class Config:
     discover_links: bool = True
     http: HttpAddress | None = field(default_factory=HttpAddress)  # None is off
     http_token_file: Path | None = None  # only the proxy reads it
+    p4runtime: P4RuntimeConfig = field(default_factory=P4RuntimeConfig)
 
 
 def load_config(
@@ -151,6 +153,7 @@ class _Reader:
             discover_links=file.discover_links,
             http=http,
             http_token_file=self._document.file(token_file, "http_token_file") if token_file else None,
+            p4runtime=read_p4runtime(self._document, file.p4runtime),
         )
 
     def _audit(self) -> AuditConfig:

@@ -11,6 +11,7 @@ from veriproxy.formats.text import excerpt
 DEFAULT_SETTLE = 1.0  # seconds
 DEFAULT_HOLD_TIMEOUT = 1.0  # seconds
 DEFAULT_BUDGET = 1.0  # seconds
+DEFAULT_DEVICE_TIMEOUT = 10.0  # seconds
 
 Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
 _ANSWERS = {"on": True, "yes": True, "off": False, "no": False}
@@ -49,6 +50,25 @@ class ChannelEntry(_Section):
     listen: str | None = None
     controller: str | None = None
     ssl: SslEntry = Field(default_factory=SslEntry)
+
+
+class P4SslEntry(PemFiles):
+    device: PemFiles = Field(default_factory=PemFiles)
+
+
+class DeviceEntry(_Section):
+    shorthand = (str, "address")
+    address: Name
+    id: int | None = Field(default=None, ge=0, le=2**64 - 1)
+    listen: Name | None = None
+    server_name: Name | None = None
+
+
+class P4RuntimeEntry(_Section):
+    listen: Name | None = None
+    devices: dict[str, DeviceEntry] = {}
+    timeout: float = Field(default=DEFAULT_DEVICE_TIMEOUT, gt=0, le=3600, allow_inf_nan=False)
+    ssl: P4SslEntry = Field(default_factory=P4SslEntry)
 
 
 class AllowEntry(_Section):
@@ -118,6 +138,7 @@ class ConfigFile(_Section):
     over_budget: Word = "forward"
     limits: LimitsEntry = Field(default_factory=LimitsEntry)
     observe: Toggle = False
+    p4runtime: P4RuntimeEntry = Field(default_factory=P4RuntimeEntry)
 
 
 _SECTIONS: dict[str | int, type[_Section]] = {
@@ -179,6 +200,8 @@ def _section(keys: KeyPath) -> type[_Section]:
     """The one that these keys lead to. Under `hosts`, a key is a user's name."""
     if not keys:
         return ConfigFile
+    if keys[0] == "p4runtime":
+        return DeviceEntry if "devices" in keys else (P4RuntimeEntry, P4SslEntry, PemFiles)[len(keys) - 1]
     return _SECTIONS[keys[-1] if "ssl" in keys and keys[0] != "hosts" else keys[0]]
 
 

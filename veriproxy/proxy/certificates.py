@@ -56,6 +56,15 @@ def read_certificate(file: NamedFile) -> bytes:
         return ssl.PEM_cert_to_DER_cert(_certificates(file)[0])
 
 
+def read_pem(files: Credentials) -> tuple[bytes | None, bytes | None, bytes | None]:
+    """The key, the chain and the authorities, for a library with TLS of its own. Use `context_for` first."""
+    return (
+        _private_key(files.private_key).encode() if files.private_key else None,
+        "".join(_certificates(files.certificate)).encode() if files.certificate else None,
+        "".join(_certificates(files.ca_cert)).encode() if files.ca_cert else None,
+    )
+
+
 def _context(server: bool) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = False

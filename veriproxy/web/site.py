@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-import errno
 import importlib
-import os
 import socket
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from veriproxy.errors import InputError
-from veriproxy.formats.http import TOKEN_VARIABLE, HttpAddress, read_token
+from veriproxy.formats.http import HttpAddress, read_token
 from veriproxy.proxy.server import Proxy
-from veriproxy.web.guard import Guard, is_loopback
+from veriproxy.web.binding import bind
 from veriproxy.web.history import History
 from veriproxy.web.metrics import Scraper
 
@@ -53,26 +49,12 @@ class Site:
             self._listener.close()
 
     def _listen(self, address: HttpAddress, token: str | None) -> None:
-        try:
-            family, *_, place = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
-            self._guard = Guard(address.host, is_loopback(str(place[0])), token)
-            if not self._guard.loopback and token is None:
-                raise InputError(
-                    f"HTTP on {address} would be open to other machines, so it needs a token: "
-                    f"set http_token_file or ${TOKEN_VARIABLE}"
-                )
-            self._listener = socket.create_server(place, family=family)
-        except OSError as error:
-            cause = error.strerror if isinstance(error, socket.gaierror) else os.strerror(error.errno or 0)
-            hint = "; is another proxy running?" if error.errno == errno.EADDRINUSE else ""
-            if address.named:
-                raise InputError(f"can't serve HTTP on {address}: {cause}{hint}") from None
-            self._notice = (
-                f"no status page or metrics: can't use {address} ({cause}); choose another with --http"
-            )
+        bound = bind(address, token)
+        if isinstance(bound, str):
+            self._notice = f"no status page or metrics: {bound}"
         else:
-            bound = replace(address, port=self._listener.getsockname()[1])
-            self._notice = f"status page at http://{bound}/" + (", with a token" if token else "")
+            self._listener, self._guard = bound.listener, bound.guard
+            self._notice = f"status page at http://{bound.address}/" + (", with a token" if token else "")
 
     async def _serve(self, listener: socket.socket) -> None:
         try:
