@@ -203,6 +203,17 @@ def test_a_fault_ends_when_its_flow_goes_right_and_not_while_it_recurs_beside_so
     assert net.sample(101) == "resolved"
 
 
+def test_a_sample_from_before_the_repair_does_not_raise_the_fault_again(net):
+    net.route("1")
+    assert net.sample(102) == "suboptimal_routing"
+    net.told.clear()
+    for output, delay in ((102, 0.1), (101, 0.2)):
+        list(net.checker.receive(datagram(flow(104, output, PACKET)), net.world.now + delay))
+    net.wait(3)
+    assert net.told == ["resolved"]
+    assert net.sample(102) == "suboptimal_routing"
+
+
 def test_a_fault_whose_flow_has_ended_is_resolved_by_the_others_of_its_rule(net):
     net.route("1")
     net.sample(102)

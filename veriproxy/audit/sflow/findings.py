@@ -61,6 +61,7 @@ class Findings:
         self._network = network
         self._model = network.verifier._network
         self._faults = faults
+        self._repaired: dict[Hashable, float] = {}  # by fault, when the sample arrived that ended it
         self.switches: dict[int, dict[Hashable, _Finding]] = {}  # only those that have a fault
 
     def clear(self) -> None:
@@ -71,6 +72,8 @@ class Findings:
     def deviates(self, sighting: Sighting, bridges: Sequence[str], arrived: float) -> None:
         rules = list(records.split(_native.packet_rules(self._model.engine, *sighting.question)))
         key = sighting.switch, sighting.seen, tuple(map(records.rule_key, rules))
+        if arrived <= self._repaired.get(key, float("-inf")):  # it was still waiting for its second look
+            return
         found = self.switches.setdefault(sighting.switch, {})
         if key not in found:
             if len(found) >= MOST_AT_A_SWITCH:
@@ -97,6 +100,8 @@ class Findings:
                     finding.right >= RIGHT_SAMPLES and arrived > finding.last + QUIET
                 ):
                     self._resolve(sighting.switch, key)
+                    self._repaired = {old: at for old, at in self._repaired.items() if arrived < at + QUIET}
+                    self._repaired[key] = arrived
 
     def review(self) -> Iterator[None]:
         """A fault ends when the model expects something else of its packet. It may then be found anew."""
