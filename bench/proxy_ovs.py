@@ -43,7 +43,7 @@ def _rule_count(ovs: OpenVSwitch, topology: Topology) -> int:
 @laboratory()
 def intake(settings: Settings) -> Table:
     """How fast Open vSwitch takes in rules through the proxy."""
-    count, rounds, beds = settings.scaled(PREFIXES), 2 * settings.rounds, {}
+    count, rounds, beds = settings.scaled(PREFIXES), 9 * settings.rounds, {}
     with ExitStack() as stack:
         ovs = stack.enter_context(OpenVSwitch())
         for place, way in enumerate(Way):
@@ -148,7 +148,7 @@ def _chain(ovs: OpenVSwitch, lab: Namespaces, first_id: int, length: int) -> Ite
 def tcp_setup(settings: Settings) -> Table:
     """TCP set-up under a reactive controller. Needs root."""
     Namespaces.check()
-    count, rounds = settings.scaled(CONNECTIONS, least=2), 6 * settings.rounds
+    count, rounds = settings.scaled(CONNECTIONS, least=2), 12 * settings.rounds
     length, (port,) = settings.scaled(BRIDGES, least=2), free_ports(1)
     times: dict[Way, list[float]] = {way: [] for way in Way}
     with ExitStack() as stack:
