@@ -14,6 +14,7 @@ from veriproxy.audit.history import fingerprint, visits
 from veriproxy.audit.marks import tags
 from veriproxy.audit.marks.cards import Card, Kind, is_card, read_card, without_state
 from veriproxy.audit.marks.instruments import Instruments, Sight
+from veriproxy.audit.marks.shares import Shares
 from veriproxy.audit.suspicion import STREAK, Suspicions
 from veriproxy.model.fields import FIELDS
 from veriproxy.model.match import Match
@@ -193,7 +194,7 @@ def test_malformed_and_foreign_postcards_are_counted_and_dropped(message, counte
     instruments = Instruments(SimpleNamespace(clock=lambda: NOW), evidence)
     instruments.chosen, instruments.on_postcard = Match(), taken.append
     assert is_card(message)
-    instruments.take_card(SimpleNamespace(caught=0), read_card("s1", message))
+    instruments.take_card(SimpleNamespace(shares=Shares(float)), read_card("s1", message))
     arrival = hop("s1", beside=9 << FIELDS["tun_id"].shift)
     assert (list(evidence), taken) == (([counted], []) if counted else ([], arrival))
 

@@ -51,6 +51,11 @@ class Card(NamedTuple):
     beside: int = 0  # its tunnel fields and pkt_mark, as bits of a header
 
 
+def has_crossed(card: Card) -> bool:
+    """Whether a probe has come to this switch over a link."""
+    return card.data[6:10] == PROBE_SOURCE[:4] and card.data[10:12] != PROBE_SOURCE[4:]
+
+
 def _origin(message: bytes) -> tuple[int, int]:
     """Where a PacketIn has the table and the cookie of the rule that has sent it; 0 for one that it lacks."""
     if message[1] == Type.PACKET_IN:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from veriproxy._native import Decoder, Undecodable
 from veriproxy.audit.marks import cards, rules, tags, wire
 from veriproxy.audit.marks.rules import Own
+from veriproxy.audit.marks.shares import Shares
 from veriproxy.audit.marks.sweep import Sweep
 from veriproxy.audit.marks.tap import Tap
 from veriproxy.errors import InputError
@@ -66,7 +67,7 @@ class Fitting:
         self.open_ways: frozenset[int] = frozenset()
         self.changed = 0.0  # when it last began or ceased to report some packets
         self.marked_since = self.heard_until = 0.0
-        self.caught = 0  # lookups in table 0 that were the proxy's doing, as far as cards tell
+        self.shares = Shares(self.network.clock)
         self._installed: list[Own] = []
         self._heard = False  # the trial has come back
         self._trial_due = self._renewal = self._rested = self._calm = 0.0
@@ -77,7 +78,6 @@ class Fitting:
         self._doubted: set[bytes] = set()  # the matches of rules that may have lost theirs
         self._evicting = False  # the controller waits until the marks are gone
         self._stuck = False  # the last sweep got no answer
-        self._lookups = (0, 0)
 
     @property
     def wanted(self) -> bool:
@@ -98,12 +98,6 @@ class Fitting:
     @property
     def removing(self) -> bool:
         return self.soiled and self.writer is not None and not self._stuck
-
-    def lookups(self, looked_up: int, matched: int) -> tuple[int, int]:
-        """Table 0's counters without the catches' share. They lag behind the cards, and must not fall."""
-        before = self._lookups
-        self._lookups = max(looked_up - self.caught, before[0]), max(matched - self.caught, before[1])
-        return self._lookups
 
     # Its connections
 
@@ -378,6 +372,8 @@ class Fitting:
         for record in changes:
             if self.sweep:
                 self.sweep.touch(record)
+            if record:
+                self.shares.change(record, keeps_counts=tap.version >= Version.OF12)
             command = records.command_of(record) if record else Command.MODIFY
             if command in (Command.MODIFY, Command.DELETE) and self._strikes(record):
                 struck.add(command)

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 
 from veriproxy._native import setup_records
 from veriproxy.audit.marks import listings, rules, tags, wire
-from veriproxy.audit.marks.cards import HOP_BITS, PROBE_SOURCE, Card, Kind
+from veriproxy.audit.marks.cards import HOP_BITS, PROBE_SOURCE, Card, Kind, has_crossed
 from veriproxy.audit.marks.fitting import Fitting
+from veriproxy.audit.marks.shares import Shares
 from veriproxy.model import records
 from veriproxy.model.change import Command, LinkChange
 from veriproxy.model.match import Match
 from veriproxy.model.rule import Group
+from veriproxy.model.topology import Port
 from veriproxy.openflow import packets
 from veriproxy.openflow.attachment import Attachment
 from veriproxy.openflow.network import Network
@@ -65,6 +67,7 @@ class Instruments(Observer):
         self._ways_revision = -1  # of the model, when it was last asked
         self._ways_changes = 0
         self._ways_due = 0.0
+        self._senders: dict[Port, Port | None] = {}  # by a link's far end, where that is one to one; replaced
         network.sift = self._sift
 
     @property
@@ -154,6 +157,20 @@ class Instruments(Observer):
         if fitting := self._ready(switch):
             fitting.remark(doubted)
 
+    def shares(self, switch: str) -> Shares | None:
+        """For either thread."""
+        known = self.network.switches.get(switch)
+        fitting = self._fittings.get(known) if known else None
+        return fitting.shares if fitting else None
+
+    def count_arrival(self, switch: str, in_port: int, size: int) -> None:
+        """A probe has come over a link."""
+        if (shares := self.shares(switch)) is not None:
+            shares.received[in_port].add(1, size)
+        sender = self._senders.get(Port(switch, in_port))
+        if sender and (shares := self.shares(sender.switch)) is not None:
+            shares.sent[sender.number].add(1, size)
+
     def _ready(self, name: str) -> Fitting | None:
         switch = self.network.switches.get(name)
         fitting = self._fittings.get(switch) if switch else None
@@ -229,7 +246,10 @@ class Instruments(Observer):
             return
         card, probe = read
         self.last_use = self.network.clock()
-        fitting.caught += card.kind is Kind.ARRIVED or (probe and not card.previous)
+        if card.kind is Kind.ARRIVED or (probe and not card.previous):
+            # A probe's own lookup comes after the catch's, unless it has been injected here.
+            lookups = 1 + (probe and card.kind is not Kind.SPENT and has_crossed(card))
+            fitting.shares.tables[0].add(lookups, lookups - (card.kind is Kind.UNMARKED))
         if card.data[-12:-4] == self.token and self.probes:
             if card.kind is not Kind.ARRIVED:
                 self.on_probe(int.from_bytes(card.data[-4:]), card)
@@ -277,10 +297,14 @@ class Instruments(Observer):
         """A job. A way is open if it leads only over links, to switches that will stop a probe in turn."""
         verifier, ready = self.network.verifier, {one.switch.name for one in ways if one.catches}
         links: dict[str, dict[int, bool]] = {}
+        senders: dict[Port, Port | None] = {}
         for change in verifier._network.unpack(setup_records(verifier._engine)):
             if isinstance(change, LinkChange):
-                ports, number = links.setdefault(change.link.source.switch, {}), change.link.source.number
-                ports[number] = ports.get(number, True) and change.link.target.switch in ready
+                source, target = change.link.source, change.link.target
+                ports = links.setdefault(source.switch, {})
+                senders[target] = None if target in senders or source.number in ports else source
+                ports[source.number] = ports.get(source.number, True) and target.switch in ready
+        self._senders = senders
         found = {}
         for fitting, known in ways.items():
             name = fitting.switch.name

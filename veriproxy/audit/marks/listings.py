@@ -1,12 +1,13 @@
-"""A switch's statistics and flow updates, as they would be without the proxy's rules and tags."""
+"""A switch's statistics and flow updates, as they would be without the proxy's rules, tags and probes."""
 
 import struct
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from veriproxy.audit.marks import tags, wire
-from veriproxy.openflow.frames import NICIRA, ONF, Version, number_at
+from veriproxy.audit.marks.shares import UNKNOWN, Share, Shares
+from veriproxy.openflow.frames import NICIRA, ONF, Type, Version, number_at
 
 _MORE = 1
 _OXS_FLOWS, _OXS_PACKETS, _OXS_BYTES = 0x8002_0604, 0x8002_0808, 0x8002_0A08
@@ -18,6 +19,7 @@ class Subject(Enum):
     FLOWS = auto()
     AGGREGATE = auto()
     TABLES = auto()
+    PORTS = auto()
     UPDATES = auto()
 
 
@@ -25,6 +27,7 @@ _SUBJECTS: dict[int | tuple[int, int], Subject] = {
     1: Subject.FLOWS,
     2: Subject.AGGREGATE,
     3: Subject.TABLES,
+    4: Subject.PORTS,
     16: Subject.UPDATES,
     (NICIRA, 0): Subject.FLOWS,
     (NICIRA, 1): Subject.AGGREGATE,
@@ -133,6 +136,39 @@ def clean_flows(reply: bytes) -> bytes:
     return with_entries(reply, list(entries(reply))) if shows_marks(reply) else reply
 
 
+def without_probes(reply: bytes, shares: Shares, key_of: Callable[[bytes], int]) -> bytes:
+    """As `clean_flows`. Where a tag has no key, `key_of` reads it from a reply with that rule alone."""
+    listed = []
+    for entry in entries(reply):
+        key = entry.tag >> 32 or key_of(with_entries(reply, [entry]))
+        share = shares.of_listed(entry.head[4 if reply[0] >= Version.OF15 else 2], key)
+        listed.append(replace(entry, head=_less(entry.head, _counters(reply[0], entry), share)))
+    return with_entries(reply, listed)
+
+
+def clean_removed(message: bytes, share: Share | None) -> bytes:
+    """A flow-removed message."""
+    if message[0] >= Version.OF15 and message[1] != Type.EXPERIMENTER:
+        return _less(message, _oxs_counters(message, _after_oxm(message, 24)[1]), share)
+    at = 40 if message[1] == Type.EXPERIMENTER else 72 if message[0] == Version.OF10 else 32
+    return _less(message, (at, at + 8), share)
+
+
+def clean_ports(reply: bytes, shares: Shares) -> bytes:
+    version, cleaned = reply[0], reply[: body_at(reply)]
+    if version >= Version.OF14:
+        items, port, at = list(_items(reply)), slice(4, 8), 16
+    else:
+        size = 112 if version == Version.OF13 else 104
+        items = [reply[start : start + size] for start in range(len(cleaned), len(reply), size)]
+        port, at = slice(2 if version == Version.OF10 else 4), 8
+    for item in items:
+        number = int.from_bytes(item[port])
+        item = _less(item, (at, at + 16), shares.received.get(number))
+        cleaned += _less(item, (at + 8, at + 24), shares.sent.get(number))
+    return cleaned
+
+
 def clean_updates(reply: bytes, own_xid: int, *, muted: bool) -> bytes:
     """A flow monitor's message, or nothing if no news is left. While `muted`, modifies are the proxy's."""
     version, kept = reply[0], []
@@ -152,18 +188,18 @@ def clean_updates(reply: bytes, own_xid: int, *, muted: bool) -> bytes:
     return wire.framed(reply[:start] + b"".join(kept))
 
 
-def clean_tables(reply: bytes, catches: int, lookups: Callable[[int, int], tuple[int, int]]) -> bytes:
-    """Without the reserved table's figures and table 0's `catches`. `lookups` corrects its counters."""
+def clean_tables(reply: bytes, catches: int, shares: Shares) -> bytes:
+    """Without the reserved table's figures and table 0's `catches`."""
     size = {Version.OF10: 64, Version.OF11: 88, Version.OF12: 128}.get(Version(reply[0]), 24)
     edited = bytearray(reply)
     for at in range(body_at(reply), len(reply) - size + 1, size):
         active, looked_up, matched = struct.unpack_from("!IQQ", reply, at + size - 20)
         if reply[at] == tags.TABLE:
             struct.pack_into("!IQQ", edited, at + size - 20, 0, 0, 0)
-        elif reply[at] == 0:
-            struct.pack_into(
-                "!IQQ", edited, at + size - 20, max(active - catches, 0), *lookups(looked_up, matched)
-            )
+        elif reply[at] == 0 or reply[at] in shares.tables:
+            active = active if reply[at] else max(active - catches, 0)
+            counters = shares.tables[reply[at]].deduct(looked_up, matched)
+            struct.pack_into("!IQQ", edited, at + size - 20, active, *counters)
     return bytes(edited)
 
 
@@ -176,7 +212,7 @@ class Aggregate:
     def add(self, reply: bytes) -> bytes:
         """The aggregate reply, once the listing is complete."""
         for entry in entries(reply):
-            packets, size = _counters(reply[0], entry)
+            packets, size = _read(entry.head, _counters(reply[0], entry))
             self._packets, self._bytes, self._flows = (
                 self._packets + packets,
                 self._bytes + size,
@@ -184,7 +220,7 @@ class Aggregate:
             )
         if not is_last(reply):
             return b""
-        packets, size = (min(count, (1 << 64) - 1) for count in (self._packets, self._bytes))  # or unknown
+        packets, size = (min(count, UNKNOWN) for count in (self._packets, self._bytes))
         if reply[0] < Version.OF15:
             body = struct.pack("!QQI4x", packets, size, self._flows)
         else:
@@ -195,12 +231,27 @@ class Aggregate:
 
 
 def _counters(version: int, entry: Entry) -> tuple[int, int]:
-    head = entry.head
-    if version < Version.OF15:
-        at = 72 if entry.fields.start == 4 else 32
-        return number_at(head, at, 8), number_at(head, at + 8, 8)
-    values, at = {}, wire.padded(entry.fields.stop) + 4
-    while header := number_at(head, at, 4):
-        values[header], at = number_at(head, at + 4, header & 0xFF), at + 4 + (header & 0xFF)
-    unknown = (1 << 64) - 1
-    return values.get(_OXS_PACKETS, unknown), values.get(_OXS_BYTES, unknown)
+    """Where its head has its packets and its bytes; 0 for one that it lacks."""
+    if version >= Version.OF15:
+        return _oxs_counters(entry.head, wire.padded(entry.fields.stop))
+    return (72, 80) if entry.fields.start == 4 else (32, 40)
+
+
+def _oxs_counters(data: bytes, start: int) -> tuple[int, int]:
+    places, at = {}, start + 4
+    while header := number_at(data, at, 4):
+        places[header], at = at + 4, at + 4 + (header & 0xFF)
+    return places.get(_OXS_PACKETS, 0), places.get(_OXS_BYTES, 0)
+
+
+def _read(data: bytes, places: tuple[int, int]) -> list[int]:
+    return [number_at(data, at, 8) if at else UNKNOWN for at in places]
+
+
+def _less(data: bytes, places: tuple[int, int], share: Share | None) -> bytes:
+    if share is None or max(places) + 8 > len(data):
+        return data
+    for at, value in zip(places, share.deduct(*_read(data, places)), strict=True):
+        if at:
+            data = data[:at] + value.to_bytes(8) + data[at + 8 :]
+    return data

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from veriproxy._native import Decoder, Undecodable, skip_frames
-from veriproxy.audit.marks import cards, listings, wire
+from veriproxy.audit.marks import cards, listings, tags, wire
 from veriproxy.audit.marks.listings import Subject
 from veriproxy.model import records
 from veriproxy.model.change import Command
@@ -28,7 +28,14 @@ _SET_ASYNC, _CLOSE_REQUEST = 28, 2
 _TABLE_ID, _PACKET_IN_FORMAT = 15, 16  # NXT_*
 _LISTENING = {(NICIRA, 19), (NICIRA, 20), (NICIRA, 27)}  # they choose the PacketIns that a connection gets
 _CHANGES = (Type.FLOW_MOD, Type.GROUP_MOD, Type.EXPERIMENTER, Type.BUNDLE_ADD, Type.BUNDLE_CONTROL)
-_NEWS = (Type.ERROR, Type.EXPERIMENTER, Type.PACKET_IN, Type.MULTIPART_REPLY, Type.BARRIER_REPLY)
+_NEWS = (
+    Type.ERROR,
+    Type.EXPERIMENTER,
+    Type.PACKET_IN,
+    Type.FLOW_REMOVED,
+    Type.MULTIPART_REPLY,
+    Type.BARRIER_REPLY,
+)
 _NOT_PERMITTED = (b"\0\1\0\5", b"\0\1\0\x0a")  # EPERM and IS_SLAVE: the role is changing
 _MOST_AGGREGATES = 1024
 
@@ -212,6 +219,10 @@ class Tap:
             parts.append(self._take(frame) if frame[0] == self.version else frame)
 
     def _take(self, frame: bytes) -> bytes:
+        extension = frames.extension_of(frame) if frame[1] == Type.EXPERIMENTER else None
+        if frame[1] == Type.FLOW_REMOVED or extension == frames.NXT_FLOW_REMOVED:
+            record = self._record(frame) if self._fitting.shares else None
+            return listings.clean_removed(frame, self._fitting.shares.of_removed(record)) if record else frame
         if frame[1] == Type.PACKET_IN or frame[1] == Type.EXPERIMENTER:
             return self._take_packet(frame)
         kind, own = frames.type_of(frame), frames.xid_of(frame) == self.xid
@@ -242,19 +253,26 @@ class Tap:
 
     def _take_reply(self, reply: bytes) -> bytes:
         subject, xid = listings.subject_of(reply), frames.xid_of(reply)
-        if subject is Subject.FLOWS and xid in self._aggregates:
-            return (self._aggregates.pop(xid) if listings.is_last(reply) else self._aggregates[xid]).add(
-                reply
-            )
+        shares = self._fitting.shares
         if subject is Subject.FLOWS:
-            clean = listings.clean_flows(reply)
-            self._fitting.soiled |= clean != reply
-            return clean
+            clean = (
+                listings.without_probes(reply, shares, self._key) if shares else listings.clean_flows(reply)
+            )
+            self._fitting.soiled |= len(clean) != len(reply)
+            if xid not in self._aggregates:
+                return clean
+            aggregate = self._aggregates.pop(xid) if listings.is_last(reply) else self._aggregates[xid]
+            return aggregate.add(clean)
+        if subject is Subject.PORTS:
+            return listings.clean_ports(reply, shares)
         if subject is Subject.UPDATES:
             return listings.clean_updates(reply, self.xid, muted=self.muted)
         if subject is Subject.TABLES and not self._fitting.clash:
-            return listings.clean_tables(reply, self._fitting.catches, self._fitting.lookups)
+            return listings.clean_tables(reply, self._fitting.catches, shares)
         return reply
+
+    def _key(self, listing: bytes) -> int:
+        return tags.key_of(record) if (record := self._record(listing)) else 0
 
     def _take_own_error(self, error: bytes) -> bytes:
         request = messages.quoted_request(error)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from veriproxy.audit.marks.cards import Card, Kind
+from veriproxy.audit.marks import tags
+from veriproxy.audit.marks.cards import Card, Kind, has_crossed
 from veriproxy.audit.marks.instruments import Instruments, Sight
 from veriproxy.audit.probes.aim import Probe
-from veriproxy.audit.probes.forecast import Fit, fit
+from veriproxy.audit.probes.forecast import Fit, fit, rule_for
+from veriproxy.model import records
 
 # In seconds:
 _LEAST_WAIT = 0.03  # for a card that no one expects
@@ -64,7 +66,9 @@ class Flights:
         self._lag = 0.0
 
     def take(self, number: int, card: Card) -> None:
-        if (flight := self._flying.get(number)) is None or len(flight.cards) >= _MOST_CARDS:
+        flight = self._flying.get(number)
+        self._count(card, flight)
+        if flight is None or len(flight.cards) >= _MOST_CARDS:
             return
         if not flight.cards:
             self._silent[flight.probe.start.switch] -= 1
@@ -73,6 +77,17 @@ class Flights:
             self._doubtful.append(flight)
         now = self._answered[card.switch] = self._clock()
         self._lag = max(self._lag, now - flight.sent)
+
+    def _count(self, card: Card, flight: Flight | None) -> None:
+        """Notes what the probe has added to the switch's counters."""
+        if not card.previous and card.kind is not Kind.PUNTED and has_crossed(card):
+            self._instruments.count_arrival(card.switch, card.in_port, len(card.data))
+        if card.kind is Kind.RULE and (shares := self._instruments.shares(card.switch)) is not None:
+            record = flight and rule_for(flight.probe.start, card)
+            if record:
+                shares.count(records.table_of(record), tags.key_of(record), record, len(card.data))
+            elif not card.previous:
+                shares.count(0, card.key, None, len(card.data))
 
     def tick(self) -> None:
         now = self._clock()

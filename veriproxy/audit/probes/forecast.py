@@ -20,6 +20,7 @@ from veriproxy.verify.steps import End
 _NO_BITS = to_cube(0, 0)
 _COMPARED = PACKET_BITS & ~SOURCE.bits  # a probe counts its hops in its source address
 _MOST_HOPS = 16
+_MOST_STOPS = 256
 _STOPPING = (End.EXIT, End.CONTROLLER, End.UNKNOWN)
 
 
@@ -101,6 +102,22 @@ class Forecaster:
         rewritten = None if header == self._start else header
         stop = self._stops[node] = Stop(switch, port, rewritten, tuple(ways), idles, idles_later)
         return stop
+
+
+def rule_for(start: Stop, card: Card) -> bytes | None:
+    """The record of the rule that a card names, if the probe was expected to match it."""
+    stops = [start]
+    for stop in stops:
+        for way in stop.ways:
+            if stop.switch != card.switch:
+                stops += way.following if len(stops) < _MOST_STOPS else ()
+            elif (card.key, card.deed) in way.marks and len(way.rules) == 1:
+                return way.rules[0]
+            else:
+                for rule in way.rules:
+                    if (identity := tags.identity(rule))[1] == card.deed and card.key in (0, identity[0]):
+                        return rule
+    return None
 
 
 class Fit(Enum):

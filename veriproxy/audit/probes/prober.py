@@ -36,6 +36,7 @@ _SUMMARY = 0.2  # between counts of the coverage
 _IDLE = 0.2  # after a plan that has come to nothing
 _MOST_JOBS = 8  # in one tick
 _MOST_LANDED = 2000  # probes that await judgement; past that, no more are planned
+_SPARE_SHARES = 1000  # of rules that have gone, which a switch may keep
 _LOSS_MEMORY = 200  # probes
 
 
@@ -147,6 +148,10 @@ class Prober:
     def _summarise(self) -> None:
         self._next_summary = self._network.clock() + _SUMMARY
         self._catalogue.forget_gone()
+        for name, number in self._network.verifier._network.ids.items():
+            shares = self._instruments.shares(name)
+            if shares and len(shares) > 2 * len(self._catalogue.tables.get(number, ())) + _SPARE_SHARES:
+                shares.prune(self._catalogue.tables.get(number, {}).keys())
         summary = self._ledger.summary(self._network.verifier._engine.rule_count)
         self.coverage = replace(summary, probes_sent=self._flights.sent, probes_lost=self._lost)
 
