@@ -29,6 +29,8 @@ def format_fault(fault: Fault) -> str:
     observed = list(_side("observed", fault.observed))
     if fault.source == "sflow":  # a sample doesn't say which rule matched
         observed = [line.removesuffix("(no rule)") for line in observed]
+    elif fault.source in ("postcards", "probes"):  # to which a foreign rule looks like a miss
+        observed = [line.replace("(no rule)", "(none of the model's rules)") for line in observed]
     return text._lines(
         heading,
         *text._field("why", [fault.message]),
