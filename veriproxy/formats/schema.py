@@ -132,6 +132,7 @@ class ConfigFile(_Section):
     vlan_limit: int = Field(default=1, ge=1, le=2)
     table_miss: Any = None  # a word, or a word for each switch
     audit: Any = None
+    explore: Any = None  # read by the explorer
     ssl: SslEntry = Field(default_factory=SslEntry)
     allow: list[AllowEntry] | None = None
     budget: float = Field(default=DEFAULT_BUDGET, gt=0, le=3600, allow_inf_nan=False)
