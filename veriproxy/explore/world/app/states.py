@@ -130,11 +130,11 @@ class App:
             runtime.run(given)
         except Stale:
             runtime.rehearsing = False
-            self._replay(state)
+            self._replay(state, checked=not rehearsing)  # a rehearsal may run instrumented code
             runtime.rehearsing = rehearsing
             runtime.run(given)
 
-    def _replay(self, state: AppState) -> None:
+    def _replay(self, state: AppState, checked: bool) -> None:
         way, start = [], state
         while start.parent is not None:
             way.append(start)
@@ -145,7 +145,7 @@ class App:
             self.runtime.run(one.input)
             if one.snapshot.has_sets or one is state:
                 snapshot = self._heap.take(self.runtime.roots)
-                if snapshot.digest != one.snapshot.digest:
+                if checked and snapshot.digest != one.snapshot.digest:
                     raise InputError(
                         f"it behaves differently on replay: the same events give another state. {_CAUSES}"
                     )
