@@ -1,0 +1,14 @@
+# As connection.yaml, but the client may repeat its SYN.
+switches: {s1: 1}
+hosts:
+  client: {at: s1:1, ip: 10.0.0.1, mac: 00:00:00:00:00:01}
+  web1: {at: s1:2, ip: 10.0.0.2, mac: 00:00:00:00:00:02}
+  web2: {at: s1:3, ip: 10.0.0.3, mac: 00:00:00:00:00:03}
+
+explore:
+  properties: [forgotten_packets, loop, affinity.py]
+  arp: true
+  timers: 2
+  expiry: off
+  steps:
+    - {from: client, connect: 10.0.0.100, data: 1, duplicate_syn: true}
