@@ -46,7 +46,7 @@ class Machine:
                 moves += [self._step(state, at, queue[0], choice) for choice in range(choices)]
         quiet = not moves
         for at, budget in enumerate(budgets):
-            if budget and values[at] != 1:
+            if budget and values[at] != 1 and (quiet or not self._patient(self.queues + at)):
                 moves.append(self._step(state, self.queues + at, 2, 0))
         remarks = [Remark(Weight.VIOLATION, "quiet", "", str(state))] if quiet else []
         return Expansion(moves, tuple(remarks))
@@ -76,8 +76,13 @@ class Machine:
             queues[target] += (random.randrange(4) if self.cyclic else message - 1,)
             writes |= 1 << self.queues + target
         access = Access(str(actor), reads, writes, actor % 3 if actor < self.queues else None)
+        if self._patient(actor):
+            access = access._replace(reads=-1, patient=True)
         remark = Remark(Weight.VIOLATION, "step", "", story)
         return f"{actor}/{choice}", (tuple(queues), tuple(values), tuple(budgets)), access, (remark,)
+
+    def _patient(self, actor):
+        return actor >= self.queues and (actor + self.seed) % 3 == 0
 
     def after(self, state, name):
         return next((move[1] for move in self.expand(state).moves if move[0] == name), None)
@@ -85,7 +90,7 @@ class Machine:
     def digest(self, state):
         return int.from_bytes(repr(state).encode())
 
-    def gaps(self):
+    def caveats(self):
         return ()
 
 

@@ -28,7 +28,7 @@ class Cached:
     def __init__(self, seed):
         machine = Machine.draw(seed)
         self.initial, self.expand = machine.initial, cache(machine.expand)
-        self.after, self.digest, self.gaps = machine.after, machine.digest, machine.gaps
+        self.after, self.digest, self.caveats = machine.after, machine.digest, machine.caveats
 
     def build(self):
         return nullcontext(self)

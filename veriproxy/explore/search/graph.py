@@ -26,7 +26,19 @@ from veriproxy.explore.search.tally import Tally
 class Node:
     """A state that the search has reached."""
 
-    __slots__ = ("active", "changed", "depth", "future", "held", "left", "name", "parent", "sources", "state", "todo")  # fmt: skip
+    __slots__ = (
+        "active",
+        "changed",
+        "depth",
+        "future",
+        "held",
+        "left",
+        "name",
+        "parent",
+        "sources",
+        "state",
+        "todo",
+    )
 
     def __init__(self, state: Hashable, parent: "Node | None", name: str) -> None:
         self.state = state
@@ -109,8 +121,8 @@ class Graph:
             if node.changed:
                 node.changed = False
                 for source, step in node.sources:
-                    assert step
-                    self._absorb(source, step, node)
+                    if step:
+                        self._absorb(source, step, node)
 
     def close(self) -> bool:
         """With no work left, widens each cycle that puts off a move for ever. True if there was none."""
@@ -132,7 +144,9 @@ class Graph:
         tally.transitions += 1
         if remarks:
             tally.record(remarks, lambda: (*node.path(), name))
-        step = (self._classes.get(access) or self._classify(access)) if self._reduce else None
+        step = None
+        if self._reduce and not access.patient:  # neither that nor what follows can overtake anything
+            step = self._classes.get(access) or self._classify(access)
         target = self.nodes.get(state)
         if target is None:
             target = self.nodes[state] = Node(state, node, name)

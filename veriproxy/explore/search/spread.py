@@ -118,7 +118,7 @@ class Crew:
             if report is None:
                 self._briefed.discard(lane)
             else:
-                self._tally.record_gaps(report.gaps)
+                self._tally.record(report.caveats, tuple)
             yield lane, report
             if report and report.megabytes >= (self._tally.limits.megabytes or float("inf")):
                 raise Stopped(Stop.MEMORY)

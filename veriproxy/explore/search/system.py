@@ -43,6 +43,7 @@ class Access(NamedTuple):
     # Of the actors that must move before the system is quiet, the lowest is tried first. None for the others.
     rank: int | None = 0
     opaque: bool = False  # it may break assumption 2, so no other step is put off in its favour
+    patient: bool = False  # it happens only when all is quiet, and conflicts with every step
 
     def conflicts(self, other: "Access") -> bool:
         return bool(self.writes & (other.reads | other.writes) or other.writes & self.reads)
@@ -72,5 +73,5 @@ class System(Protocol):
     def digest(self, state: Any) -> int:
         """Names a state in every process."""
 
-    def gaps(self) -> Sequence[str]:
-        """Why some moves may have been missing from the expansions so far."""
+    def caveats(self) -> Sequence[Remark]:
+        """Doubts and notes about the expansions so far, such as that moves may be missing."""

@@ -88,9 +88,6 @@ class Tally:
                 elif self._enough is None:
                     self._enough = self.transitions + FURTHER
 
-    def record_gaps(self, gaps: Iterable[str]) -> None:
-        self.record((Remark(Weight.DOUBT, "concolic", gap) for gap in gaps), tuple)
-
     def check(self) -> None:
         """Raises Stopped if no more states may be explored."""
         limits = self.limits

@@ -11,7 +11,7 @@ from time import monotonic
 from typing import NamedTuple, Protocol
 
 from veriproxy.errors import InputError
-from veriproxy.explore.search.system import Expansion, System
+from veriproxy.explore.search.system import Expansion, Remark, System
 from veriproxy.explore.search.tally import Limits, Stopped, Tally, megabytes_used
 from veriproxy.explore.search.walks import walk
 
@@ -45,7 +45,7 @@ class Report(NamedTuple):
     expansions: dict[int, Expansion]  # by digest; their moves lead to digests too
     tally: Tally | None  # of walks
     seen: set[int]  # by walks
-    gaps: Sequence[str]
+    caveats: Sequence[Remark]
     megabytes: float
 
 
@@ -80,14 +80,16 @@ class Session:
                 if move[1] not in self._expanded:
                     done[move[1]] = self._expand(move[1])
                     ahead.append(done[move[1]])
-        return Report(done, None, set(), self._system.gaps(), megabytes_used())
+        return Report(done, None, set(), self._system.caveats(), megabytes_used())
 
     def walk(self, seed: int, numbers: range, limits: Limits) -> Report:
         tally = Tally(limits)
         seen: set[Hashable] = set()
         with suppress(Stopped):  # the caller has the same limits, and stops too
             walk(self._system, tally, seed, numbers, seen)
-        return Report({}, tally, set(map(self._system.digest, seen)), self._system.gaps(), megabytes_used())
+        return Report(
+            {}, tally, set(map(self._system.digest, seen)), self._system.caveats(), megabytes_used()
+        )
 
     def _reach(self, job: Job) -> None:
         if job.digest in self._states:

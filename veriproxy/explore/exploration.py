@@ -1,0 +1,203 @@
+"""Runs one search from a plan to a result."""
+
+import _thread
+import gc
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import MISSING, dataclass, fields
+from pathlib import Path
+from uuid import uuid4
+
+from veriproxy.errors import InputError
+from veriproxy.explore.findings import saved
+from veriproxy.explore.findings.counterexample import Counterexample
+from veriproxy.explore.findings.playback import UNREPEATABLE, tell
+from veriproxy.explore.findings.shrink import shrink
+from veriproxy.explore.plan import Plan
+from veriproxy.explore.product import Product
+from veriproxy.explore.properties.selection import EXCEPTION
+from veriproxy.explore.result import Result
+from veriproxy.explore.search.graph import search
+from veriproxy.explore.search.system import Remark, Weight
+from veriproxy.explore.search.tally import Stop, Stopped, Tally
+from veriproxy.explore.search.walks import walk
+from veriproxy.explore.strategies import Strategy
+from veriproxy.explore.world import Discover
+
+INTERRUPTED = "it was interrupted"
+
+_MOST_SHORTENED = 10
+_GRACE = 3.0  # seconds past the time limit, after which a handler that hasn't returned is interrupted
+
+
+@dataclass(frozen=True, slots=True)
+class Method:
+    """How to search."""
+
+    reduce: bool
+    walks: int
+    seed: int
+    workers: int
+    scheduler: str | None
+
+
+def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result:
+    product = Product(plan)
+    walking = Strategy.RANDOM in plan.strategies
+    reduce = method.reduce and not walking and not product.irreducible
+    stop, torn = None, True  # torn: it may have ended in the middle of a step
+    try:
+        with _alarm(tally), _no_collection():
+            if method.scheduler or method.workers > 1:
+                _spread(plan, product, method, tally, reduce)
+            elif walking:
+                walk(product, tally, method.seed, range(method.walks), set())
+            else:
+                search(product, tally, reduce)
+        torn = False
+    except Stopped as stopped:
+        stop, torn = stopped.why, False
+    except KeyboardInterrupt:
+        late = tally.limits.seconds is not None and tally.seconds >= tally.limits.seconds + _GRACE
+        stop = Stop.TIME if late else Stop.INTERRUPT
+    except MemoryError:
+        stop = Stop.MEMORY
+    seconds = tally.seconds
+    tally.record(product.caveats(), tuple)
+
+    notes = [remark.message for remark, _ in tally.remarks(Weight.NOTE)]
+    if method.reduce and not walking and product.irreducible:
+        notes.append(f"partial-order reduction was off, because {product.irreducible}")
+    violations = []
+    if found := tally.remarks(Weight.VIOLATION):
+        violations = _counterexamples(plan, Product(plan) if torn else product, found)
+    if violations and folder:
+        digest = saved.app_digest(product.world.files)
+        try:
+            violations = [saved.save(one, saved.record(one, plan, digest), folder) for one in violations]
+        except OSError as error:
+            notes.append(f"the findings could not be saved in {folder}: {error.strerror}")
+    return Result(
+        states=tally.states,
+        transitions=tally.transitions,
+        seconds=seconds,
+        violations=tuple(violations),
+        incomplete=tuple(_shortfalls(plan, method, tally, stop)),
+        doubts=tuple(f"{remark.name}: {remark.message}" for remark, _ in tally.remarks(Weight.DOUBT)),
+        properties=(*plan.selection.names, EXCEPTION),
+        bounds=_bounds(plan),
+        notes=tuple(dict.fromkeys(notes)),
+        reduced=reduce,
+        depth=tally.depth,
+    )
+
+
+def _spread(plan: Plan, product: Product, method: Method, tally: Tally, reduce: bool) -> None:
+    from veriproxy.explore.search.pools import dask_workers, local_workers
+    from veriproxy.explore.search.spread import Crew
+    from veriproxy.explore.shipping import pack
+
+    name = uuid4().hex
+    parcel = pack(plan, product.world.files if method.scheduler else None)
+    with dask_workers(method.scheduler, name) if method.scheduler else local_workers(method.workers) as lanes:
+        crew = Crew(lanes, name, parcel, product.digest(product.initial), tally)
+        if Strategy.RANDOM in plan.strategies:
+            crew.walk(method.seed, method.walks)
+        else:
+            crew.search(reduce)
+
+
+def _counterexamples(
+    plan: Plan, product: Product, found: list[tuple[Remark, tuple[str, ...]]]
+) -> list[Counterexample]:
+    paths = [path for _, path in found]
+    with suppress(KeyboardInterrupt):  # the long runs will do
+        for at, (remark, path) in enumerate(found[:_MOST_SHORTENED]):
+            paths[at] = shrink(product, remark, path)
+    product = Product(plan)  # so that a finding rests on nothing but the app and the steps
+    told = []
+    for (remark, _), path in zip(found, paths, strict=True):
+        if (story := tell(product, remark, path)) is None:
+            raise InputError(
+                f"the app behaves differently on replay: the search found {remark.name} ({remark.message}), "
+                f"but the same {len(path)} steps don't lead there again. {UNREPEATABLE}. Or a property keeps "
+                "state outside run.memory",
+                str(plan.app),
+            )
+        told.append(story)
+    return told
+
+
+def _shortfalls(plan: Plan, method: Method, tally: Tally, stop: Stop | None) -> Iterator[str]:
+    limits = tally.limits
+    if stop is Stop.VIOLATION:
+        yield "it stopped after a violation; --all goes on to the end"
+    elif stop is Stop.INTERRUPT:
+        yield INTERRUPTED
+    elif stop is Stop.TIME:
+        yield f"it reached the time limit of {limits.seconds:g} s"
+    elif stop is Stop.MEMORY:
+        yield f"it reached the memory limit of {limits.megabytes:,.0f} MB"
+    elif stop is Stop.STATES:
+        yield f"it reached the limit of {limits.states:,} states"
+    if tally.cut:
+        yield f"runs were cut off at the depth limit of {limits.depth:,} steps"
+    if tally.endless:
+        yield f"from {tally.endless:,} states the run never ends, so what must hold at its end was not checked"
+    for strategy in sorted(plan.strategies):
+        if strategy is Strategy.RANDOM:
+            yield f"random walks ({method.walks:,}, with the seed {method.seed}) are a sample of the runs"
+        else:
+            yield f"the strategy {strategy} tries only some of the runs"
+    if not plan.traffic.concolic and any(isinstance(step, Discover) for step in plan.scenario.steps):
+        yield "concolic execution was off, so the scenario's `discover` steps sent nothing"
+
+
+def _bounds(plan: Plan) -> dict[str, object]:
+    scenario = plan.scenario
+    steps = [" ".join([type(step).__name__.lower(), *_settings(step)]) for step in scenario.steps]
+    faults = {name: getattr(scenario, name) for name in ("burst", "lose", "duplicate", "reorder")}
+    return {
+        "steps": steps,
+        "timers": scenario.timers,
+        "expiry": scenario.expiry.name.lower(),
+        **{name: count for name, count in faults.items() if count},
+        "concolic": "on" if plan.traffic.concolic else "off",
+    }
+
+
+def _settings(step: object) -> Iterator[str]:
+    """A scenario step's values, but for those left at their defaults."""
+    for field in fields(step):  # type: ignore[arg-type]
+        value = getattr(step, field.name)
+        if field.name == "count":
+            yield f"x{value}"
+        elif value != field.default:
+            yield str(value) if field.default is MISSING else f"{field.name}={value}"
+
+
+@contextmanager
+def _alarm(tally: Tally) -> Iterator[None]:
+    """The search looks at the clock between steps, and one step may never end."""
+    if tally.limits.seconds is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    delay = min(max(tally.limits.seconds - tally.seconds, 0) + _GRACE, threading.TIMEOUT_MAX)
+    timer = threading.Timer(delay, _thread.interrupt_main)
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """The graph only grows, and looking through it for garbage would take a third of the time."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(max(young, 20_000), middle, 1_000_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(young, middle, old)

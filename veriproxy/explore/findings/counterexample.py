@@ -1,0 +1,117 @@
+"""A violation with the steps that lead to it, and its forms as text and as JSON."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from textwrap import indent
+
+from veriproxy.explore.findings.diagram import Arrow, mermaid_diagram, text_diagram
+from veriproxy.explore.world import (
+    Called,
+    Crashed,
+    Dropped,
+    Event,
+    LinkChanged,
+    Looped,
+    Moved,
+    RuleAdded,
+    RuleRemoved,
+    TimerFired,
+)
+from veriproxy.report.escape import printable
+
+START_UP = "start-up"  # stands for the switches' connecting, where the violation needs no more than that
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """One transition, and all that happens in it."""
+
+    number: int
+    transition: str
+    events: tuple[Event, ...]
+
+    @property
+    def lines(self) -> list[str]:
+        return [str(event) for event in self.events] or [self.transition]
+
+    @property
+    def text(self) -> str:
+        return "; ".join(self.lines)
+
+    def __str__(self) -> str:
+        return f"{self.number:>4}. " + "\n      ".join(map(printable, self.lines))
+
+
+@dataclass(frozen=True, slots=True)
+class Counterexample:
+    """A run that breaks a property."""
+
+    invariant: str
+    message: str
+    steps: tuple[Step, ...]
+    variant: str = ""  # tells it from other findings of the same name, such as exceptions in two places
+    file: Path | None = None  # where it is saved
+
+    @property
+    def traceback(self) -> str:
+        """Of the handler's exception, if that is the finding."""
+        events = self.steps[-1].events
+        return next(
+            (one.traceback for one in events if isinstance(one, Crashed) and str(one) == self.message), ""
+        )
+
+    def diagram(self) -> str:
+        return text_diagram(self._arrows())
+
+    def mermaid(self) -> str:
+        return mermaid_diagram(self._arrows(), f"{self.invariant}: {self.message}")
+
+    def to_json(self) -> dict[str, object]:
+        return {
+            "invariant": self.invariant,
+            "message": self.message,
+            "steps": [
+                {"number": step.number, "transition": step.transition, "text": step.text}
+                for step in self.steps
+            ],
+            "mermaid": self.mermaid(),
+            "traceback": self.traceback or None,
+            "file": self.file and str(self.file),
+        }
+
+    def __str__(self) -> str:
+        parts = ["\n".join([self.heading, *map(str, self.steps)]), self.diagram()]
+        parts.append(indent("\n".join(map(printable, self.traceback.splitlines())), "  "))
+        parts.append(f"  saved as {printable(self.file)}" if self.file else "")
+        return "\n\n".join(filter(None, parts))
+
+    @property
+    def heading(self) -> str:
+        return printable(f"VIOLATION  {self.invariant}  {self.message}")
+
+    def _arrows(self) -> list[Arrow]:
+        arrows = ((step, event.arrow or _mark(event)) for step in self.steps for event in step.events)
+        return [Arrow(step.number, *arrow) for step, arrow in arrows if arrow]
+
+
+def _mark(event: Event) -> tuple[str, str, str] | None:
+    """What happens in one place, if a diagram should show it."""
+    match event:
+        case Dropped(place, packet, loss):
+            label = f"drops {packet} ({loss})"
+        case Looped(place, _, packet):
+            label = f"{packet} has come round"
+        case RuleAdded(place, rule):
+            label = f"+ {rule}"
+        case RuleRemoved(place, rule):
+            label = f"- {rule}"
+        case Moved(place, _, target):
+            label = f"moves to {target}"
+        case LinkChanged(end):
+            place, label = end.switch, str(event)
+        case Crashed() | TimerFired() | Called():
+            place, label = "controller", str(event)
+        case _:
+            return None
+    place = place.partition(":")[0]
+    return place, place, label
