@@ -26,6 +26,11 @@ static bool well_formed(const struct vp_action *action)
     }
     if (action->body)
         return false;
+    if (vp_is_bare_write(action))
+        return !action->field && !action->source && action->width && action->width <= 128 &&
+               action->offset + action->width <= VP_BITS && action->source_offset + action->width <= VP_BITS;
+    if (action->code == VP_A_OUTPUT && action->flags & VP_BARE)
+        return action->arg <= VP_PORT_UNSET;
     switch (action->code) {
     case VP_A_SET_FIELD:
         return action->field < VP_FIELD_COUNT;
@@ -51,8 +56,24 @@ static bool well_formed(const struct vp_action *action)
     }
 }
 
+static bool in_mac_addresses(unsigned at, unsigned width)
+{
+    return at >= VP_AT_ETH_DST && at + width <= VP_AT_ETH_SRC + VP_WIDTH_ETH_SRC;
+}
+
+/* A move can make a rule depend on bits that no rule matches. Routers move only MAC addresses, and a network that
+ * matches those is not taken for plain, so that much needs no exact walk. */
+static unsigned traits_of_bare_write(const struct vp_action *action)
+{
+    bool simple = action->code == VP_A_SET_FIELD || (in_mac_addresses(action->offset, action->width) &&
+                                                     in_mac_addresses(action->source_offset, action->width));
+    return VP_WRITES | (simple ? 0 : VP_INTRICATE);
+}
+
 static unsigned traits_of(const struct vp_action *action)
 {
+    if (vp_is_bare_write(action))
+        return traits_of_bare_write(action);
     switch (action->code) {
     case VP_A_OUTPUT:
     case VP_A_ENQUEUE:
@@ -107,7 +128,8 @@ bool vp_actions_summarise(struct vp_actions actions, struct vp_summary *summary)
         summary->traits |= (uint8_t)traits_of(action);
         summary->pushes += action->code == VP_A_PUSH_VLAN && summary->pushes < 2;
     }
-    if (actions.end - actions.first == 1 && actions.first->code == VP_A_OUTPUT && actions.first->arg < VP_PORT_MAX)
+    if (actions.end - actions.first == 1 && actions.first->code == VP_A_OUTPUT && actions.first->arg < VP_PORT_MAX &&
+        !(actions.first->flags & VP_BARE))
         summary->only_output = actions.first->arg + 1;
     summary->ready = true;
     return true;
@@ -179,6 +201,14 @@ void vp_action_writes(const struct vp_action *action, struct vp_cube *fixed, str
 {
     memset(fixed, 0, sizeof *fixed);
     memset(varying, 0, sizeof *varying);
+    if (vp_is_bare_write(action)) {
+        bool sets = action->code == VP_A_SET_FIELD;
+        if (sets)
+            vp_cube_set_wide(fixed, action->offset, action->width, action->value, action->mask);
+        vp_cube_set_wide(varying, action->offset, action->width, (uint64_t[]){0, 0},
+                         (uint64_t[]){sets ? ~action->mask[0] : UINT64_MAX, sets ? ~action->mask[1] : UINT64_MAX});
+        return;
+    }
     switch (action->code) {
     case VP_A_SET_FIELD:
         vp_cube_set_wide(fixed, vp_fields[action->field].offset, vp_fields[action->field].width, action->value,

@@ -288,7 +288,10 @@ static safety run(struct vp_screen *screen, struct vp_screen_packet *packet, str
         switch (action->code) {
         case VP_A_OUTPUT:
         case VP_A_ENQUEUE:
-            result = either(result, output(screen, packet, action->arg));
+            result = either(result,
+                            action->flags & VP_BARE
+                                ? send(screen, packet, vp_find_port(switch_at(screen, packet->switch_id), action->arg))
+                                : output(screen, packet, action->arg));
             outputs += action->arg == VP_PORT_FLOOD || action->arg == VP_PORT_ALL ? 2 : 1;
             break;
         case VP_A_CONTROLLER:

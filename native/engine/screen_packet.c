@@ -88,10 +88,33 @@ static void set_tag_bits(const struct vp_network *network, struct vp_screen_pack
     packet->may_restack |= may_hide_tags(network, packet);
 }
 
+static void write_bare(const struct vp_trie *trie, struct vp_screen_packet *packet, const struct vp_action *action)
+{
+    static const uint64_t ones[2] = {UINT64_MAX, UINT64_MAX};
+    unsigned first = action->offset / 64u, last = (action->offset + action->width - 1u) / 64;
+    uint64_t matched = 0;
+    struct vp_cube all, known;
+    for (unsigned word = first; word <= last; word++) {
+        all.value[word] = all.mask[word] = known.value[word] = known.mask[word] = 0;
+        matched |= trie->matched[word];
+    }
+    if (!matched)
+        return;
+    vp_cube_set_wide(&all, action->offset, action->width, ones, ones);
+    if (action->code == VP_A_SET_FIELD)
+        vp_cube_set_wide(&known, action->offset, action->width, action->value, action->mask);
+    for (unsigned word = first; word <= last; word++)
+        write_word(trie, packet, word, all.mask[word], known.value[word], known.mask[word]);
+}
+
 void vp_screen_rewrite(const struct vp_network *network, struct vp_screen_packet *packet,
                        const struct vp_action *action)
 {
     const struct vp_trie *trie = &network->trie;
+    if (vp_is_bare_write(action)) {
+        write_bare(trie, packet, action);
+        return;
+    }
     struct vp_slot tag = tag_of(trie, packet);
     switch (action->code) {
     case VP_A_SET_FIELD:

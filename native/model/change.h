@@ -35,6 +35,10 @@ enum vp_action_code {
 };
 
 enum { VP_PUSH_IF_NEEDED = 1 };
+/* Of an action that was compiled from P4, and so has none of OpenFlow's conditions. An OUTPUT may go to the ingress
+ * port. A SET_FIELD or a MOVE applies to every packet, and to `width` (1 to 128) bits from header bit `offset`. The
+ * former makes the bits outside its mask unknown; the latter reads from header bit `source_offset`. */
+enum { VP_BARE = 0x80 };
 enum { VP_CT_COMMIT = 1, VP_CT_FORCE = 2 };
 
 /* One slot. The `body` slots after it belong to it: nested actions, or a payload of `arg` bytes padded with
@@ -139,6 +143,11 @@ static inline const struct vp_change *vp_change_next(const struct vp_change *cha
 static inline bool vp_action_has_payload(const struct vp_action *action)
 {
     return action->code == VP_A_CONTROLLER || action->code == VP_A_NOTE || action->code == VP_A_UNKNOWN;
+}
+
+static inline bool vp_is_bare_write(const struct vp_action *action)
+{
+    return action->flags & VP_BARE && (action->code == VP_A_SET_FIELD || action->code == VP_A_MOVE);
 }
 
 /* The action after this one and its body. */

@@ -127,8 +127,8 @@ static PyObject *classify(PyObject *self, PyObject *args)
     struct vp_walk *walk = current_walk_of(self);
     unsigned wanted;
     PyObject *places;
-    int lazy;
-    if (!walk || !PyArg_ParseTuple(args, "IO!p", &wanted, &PyList_Type, &places, &lazy))
+    int lazy, by_rule = 0;
+    if (!walk || !PyArg_ParseTuple(args, "IO!p|p", &wanted, &PyList_Type, &places, &lazy, &by_rule))
         return NULL;
     if (wanted > VP_WANT_UNKNOWN || walk->starts.count)
         return PyErr_Format(PyExc_ValueError, "a walk is classified once, by a known fate");
@@ -140,6 +140,7 @@ static PyObject *classify(PyObject *self, PyObject *args)
         (wanted == VP_WANT_LOOPS ? vp_walk_start_for_loops : vp_walk_start_at_edges)(walk);
     if ((((WalkObject *)self)->lazy = lazy))
         return PyList_New(0);
+    walk->explaining = by_rule;
     vp_walk_explore(walk);
     vp_walk_classify(walk, wanted);
     return list_classes(self, walk);

@@ -175,6 +175,10 @@ static void decide_tags(struct vp_run *run)
 void vp_run_output(struct vp_run *run)
 {
     const struct vp_action *action = run->action;
+    if (action->code == VP_A_OUTPUT && action->flags & VP_BARE) {
+        send(run, action->arg, VP_CAUSE_NONE);
+        return;
+    }
     uint32_t number = action->code == VP_A_CONTROLLER     ? VP_PORT_CONTROLLER
                       : action->code == VP_A_LEARN_OUTPUT ? UNKNOWN_PORT
                       : action->code == VP_A_OUTPUT_FIELD ? port_in_field(run)

@@ -222,9 +222,24 @@ static void count_down(struct vp_run *run, enum vp_prerequisite prerequisite, un
     }
 }
 
+static void write_bare(struct vp_run *run, const struct vp_action *action)
+{
+    if (action->code == VP_A_MOVE) {
+        vp_move(run->walk, &run->header, action->offset, action->source_offset, action->width);
+        return;
+    }
+    if (__builtin_popcountll(action->mask[0]) + __builtin_popcountll(action->mask[1]) != action->width)
+        vp_write_unknown(run->walk, &run->header, action->offset, action->width);
+    vp_write_masked(run->walk, &run->header, action->offset, action->width, action->value, action->mask);
+}
+
 void vp_run_rewrite(struct vp_run *run)
 {
     const struct vp_action *action = run->action;
+    if (vp_is_bare_write(action)) {
+        write_bare(run, action);
+        return;
+    }
     switch (action->code) {
     case VP_A_SET_FIELD:
         set_field(run, action);
