@@ -166,10 +166,13 @@ class Walk:
     def __new__(cls, engine: Engine, region: Set) -> Walk: ...
     def close(self) -> None:
         """Frees it. No set is collected while any walk is open."""
-    def classify(self, wanted: int, places: list[tuple[int, int]], lazy: bool, /) -> list[tuple[Set, int]]:
+    def classify(
+        self, wanted: int, places: list[tuple[int, int]], lazy: bool, by_rule: bool = False, /
+    ) -> list[tuple[Set, int]]:
         """Walks from the places, or from all. Returns each class with its start, or 0 if it is for all.
 
         A region that is one class can be `lazy`: no class is returned, and nodes are walked when asked for.
+        With `by_rule`, the packets of a class also match the same rules, and each copy has its history.
         """
     def follow(self, switch: int, port: int, packet: bytes, /) -> int:
         """Walks one packet instead. Returns its start."""

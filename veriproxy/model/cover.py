@@ -54,19 +54,19 @@ class Cover:
     """
 
     def __init__(self, headers: Set, rough: bool = False) -> None:
-        with _deep_recursion():
+        with deep_recursion():
             self._plan = _Planner((0, 0), None, rough, {}).plan(headers, _INSIDE, NOTHING)
         self.cost = self._plan.cost  # in matches, which may be too many to list
 
     def entries(self) -> list[Entry]:
         entries: list[Entry] = []
-        with _deep_recursion():
+        with deep_recursion():
             _emit(self._plan, 0, 0, None, (), entries)
         return entries
 
 
 @contextmanager
-def _deep_recursion() -> Iterator[None]:
+def deep_recursion() -> Iterator[None]:
     """The descent takes three Python frames for each bit of a header, and none of C's stack."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(limit + 4 * HEADER_BITS)

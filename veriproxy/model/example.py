@@ -61,7 +61,8 @@ def natural_packet(headers: _native.Set, ttl_matters: bool) -> Match:
             for preferred in _usual_values(field, headers):
                 headers = headers & preferred or headers
     header = _lowest(headers)
-    named = Match.packet(header, forced & ~_INNER_BITS).mask
+    # A P4 program's own fields lie in bits that the protocol doesn't name.
+    named = Match.packet(header, forced & ~_INNER_BITS).mask | header & PACKET_BITS
     return Match(header, named | sum(field.bits for field in payload if header & field.bits), is_packet=True)
 
 

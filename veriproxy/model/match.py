@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from veriproxy.model.fields import ALL_BITS, FIELDS, from_cube, to_cube
-from veriproxy.model.match_syntax import fields_of, format_match, parse_match
+from veriproxy.model.match_syntax import fields_of, match_words, parse_match
 from veriproxy.model.syntax import PortNames, items
 
 
@@ -67,8 +67,11 @@ class Match:
         """Whether every header of `other` is in this match."""
         return self.mask & other.mask == self.mask and other.value & self.mask == self.value
 
+    def _words(self, packet: bool = False) -> list[str]:
+        return match_words(self.value, self.mask, packet)
+
     def __str__(self) -> str:
-        return format_match(self.value, self.mask, self.is_packet)
+        return ",".join(self._words(self.is_packet))
 
     def __repr__(self) -> str:
         return f"Match.parse({str(self)!r})"

@@ -88,12 +88,29 @@ def _record(
     )
 
 
+def add_record(
+    switch: int, table: int, priority: int, value: int, mask: int, slots: bytes, cookie: int = 0
+) -> bytes:
+    """The record that adds a rule, with no object made on the way."""
+    terms = _terms_of(value, mask)
+    counts = len(terms) // _TERM.size, len(slots) // SLOT_SIZE
+    return (
+        _HEAD.pack(switch, 0, table, priority, 0, *counts, ANY_GROUP, ANY_GROUP, 0, 0, 0, cookie, 0)
+        + terms
+        + slots
+    )
+
+
 def _pack_terms(match: Match) -> bytes:
-    terms, left = b"", match.mask
+    return _terms_of(match.value, match.mask)
+
+
+def _terms_of(value: int, left: int) -> bytes:
+    terms = b""
     while left:
         shift = (left.bit_length() - 1) & ~63
         mask = left >> shift
-        terms += _TERM.pack(_native.WORDS - 1 - shift // 64, match.value >> shift & _WORD, mask)
+        terms += _TERM.pack(_native.WORDS - 1 - shift // 64, value >> shift & _WORD, mask)
         left ^= mask << shift
     return terms
 
@@ -234,6 +251,10 @@ def hard_timeout_of(record: bytes) -> int:
     return int(_HEAD.unpack_from(record)[10])
 
 
+def cookie_of(record: bytes) -> int:
+    return int(_HEAD.unpack_from(record)[12])
+
+
 def match_of(record: bytes) -> Match:
     return _unpack_terms(record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size])
 
@@ -283,10 +304,12 @@ def as_add(record: bytes, without_flags: int) -> bytes:
     return _HEAD.pack(*head[:4], head[4] & ~without_flags, *head[5:]) + record[_HEAD.size :]
 
 
-def as_delete(record: bytes) -> bytes:
-    """The strict delete of the rule that a record adds."""
+def as_delete(record: bytes, cookie: int = 0) -> bytes:
+    """The strict delete of the rule that a record adds. `cookie` only labels it, and is no filter."""
     switch, _, table, priority, _, term_count, _, port, group, *_ = _HEAD.unpack_from(record)
-    head = _HEAD.pack(switch, Command.DELETE_STRICT, table, priority, 0, term_count, 0, port, group, *[0] * 5)
+    head = _HEAD.pack(
+        switch, Command.DELETE_STRICT, table, priority, 0, term_count, 0, port, group, 0, 0, 0, cookie, 0
+    )
     return head + record[_HEAD.size : _HEAD.size + term_count * _TERM.size]
 
 

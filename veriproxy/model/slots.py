@@ -14,8 +14,8 @@ from veriproxy.model.actions.kinds import Action
 from veriproxy.model.fields import FIELD_TABLE, Subfield
 from veriproxy.model.rule import Bucket
 
-_SLOT = struct.Struct("=BBBBHHHHIQQQQ")  # struct vp_action
-SLOT_SIZE = _SLOT.size
+SLOT = struct.Struct("=BBBBHHHHIQQQQ")  # struct vp_action
+SLOT_SIZE = SLOT.size
 _MAX_BODY = 0xFFFF  # slots
 _NO_FIELD = 0xFF
 _WORD = (1 << 64) - 1
@@ -185,13 +185,13 @@ def _pack(kind: type, slot: _Slot) -> bytes:
     if body > _MAX_BODY:
         raise InputError(f"an action or a bucket holds more than the limit of {_MAX_BODY:,} actions")
     wide = slot.value & _WORD, slot.value >> 64, slot.mask & _WORD, slot.mask >> 64
-    return _SLOT.pack(_CODES[kind], *slot[:6], body, slot.arg, *wide) + slot.body
+    return SLOT.pack(_CODES[kind], *slot[:6], body, slot.arg, *wide) + slot.body
 
 
 def _unpack(slots: bytes) -> Iterator[tuple[type, _Slot]]:
     end = 0
     while end < len(slots):
-        code, *narrow, body, arg, value, second_value, mask, second_mask = _SLOT.unpack_from(slots, end)
+        code, *narrow, body, arg, value, second_value, mask, second_mask = SLOT.unpack_from(slots, end)
         start = end + SLOT_SIZE
         end = start + body * SLOT_SIZE
         wide = _pair(value, second_value), _pair(mask, second_mask)
@@ -230,4 +230,4 @@ def unpack_buckets(slots: bytes) -> tuple[Bucket, ...]:
 
 def learnt_tables_of(slots: bytes) -> Iterator[int]:
     """At any depth. A payload that looks like a `learn` counts too."""
-    return (slot[8] for slot in _SLOT.iter_unpack(slots) if slot[0] == _CODES[kinds.Learn])
+    return (slot[8] for slot in SLOT.iter_unpack(slots) if slot[0] == _CODES[kinds.Learn])

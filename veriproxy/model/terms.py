@@ -12,7 +12,7 @@ from veriproxy import _native
 from veriproxy.model.cover import MAX_GAP, Cover
 from veriproxy.model.fields import ADDRESSES, FIELD_TABLE, FIELDS, FLAGS, Field
 from veriproxy.model.match import Match
-from veriproxy.model.match_syntax import PROTOCOL_FIELDS, fields_of, match_words
+from veriproxy.model.match_syntax import PROTOCOL_FIELDS, fields_of
 from veriproxy.model.valid import NOTHING, VALID, headers_of, relaxed, tightened
 
 _ANY = Match()
@@ -30,11 +30,8 @@ class Term:
 
     def __str__(self) -> str:
         """As in "ip,nw_dst=10.0.3.0/24 except nw_dst=10.0.3.8/29": an exception shows only what it adds."""
-        words = match_words(self.match.value, self.match.mask)
-        added = [
-            ",".join(word for word in match_words(hole.value, hole.mask) if word not in words)
-            for hole in self.exceptions
-        ]
+        words = self.match._words()
+        added = [",".join(word for word in hole._words() if word not in words) for hole in self.exceptions]
         return (",".join(words) or "all packets") + (f" except {' or '.join(added)}" if added else "")
 
 

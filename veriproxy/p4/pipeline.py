@@ -132,10 +132,11 @@ class Pipeline(Wire):
         widths = [key.width for key in table.keys]
         bodies = {name: self.body(action.body) for name, action in table.actions.items()}
         after = [{name: table.after(name, hit) for name in ("", *table.actions)} for hit in (False, True)]
-        name, shown = table.name, bool(table.id or (not table.constant and table.keys))
+        name, shown = table.name, not table.hidden
 
         def apply(packet: Packet, switch: Switch, hits: list[Entry]) -> str | None:
-            values, entries, found = packet.values, switch.tables[name], ()
+            values, entries = packet.values, switch.tables[name]
+            found: tuple[Entry, ...] = ()
             if entries.count:
                 parts = [values[at] & mask if values[has] else 0 for at, has, mask in keys]
                 key = 0

@@ -97,6 +97,11 @@ class Table:
     def prioritised(self) -> bool:
         return any(key.kind not in (MatchKind.EXACT, MatchKind.LPM) for key in self.keys)
 
+    @property
+    def hidden(self) -> bool:
+        """Whether the compiler made it up, to run an action or a switch statement."""
+        return not self.id and (self.constant or not self.keys)
+
     def after(self, action: str, hit: bool) -> str | None:
         """The table or conditional that comes next."""
         outcome = "__HIT__" if hit else "__MISS__"
@@ -120,7 +125,7 @@ class Checksum:
     update: bool
 
 
-@dataclass(frozen=True, slots=True, eq=False, weakref_slot=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Program:
     name: str
     headers: Mapping[str, Header]
@@ -139,6 +144,15 @@ class Program:
     errors: Mapping[str, int]
     measured: frozenset[Var]  # queue depths and times
     raw: Mapping[str, Any] = field(repr=False)
+
+    def is_like(self, other: Program) -> bool:
+        """Whether the two were read from the same JSON, with the same names and ids."""
+
+        def declared(program: Program) -> object:
+            tables = [(one.id, one.keys, one.constant) for one in program.tables.values()]
+            return tables, [(one.id, one.params) for one in program.actions]
+
+        return self is other or (self.raw == other.raw and declared(self) == declared(other))
 
     def last_of(self, stack: str, count: int, name: str) -> Var | None:
         """A field of the last of a stack's first `count` headers."""

@@ -59,7 +59,7 @@ class Switch:
 
     @property
     def entry_count(self) -> int:
-        shown = [one for one in self.tables.values() if one.table.id or not one.table.constant]
+        shown = [one for one in self.tables.values() if not one.table.hidden]
         changed = sum(one.default != one.table.default for one in shown)
         return sum(one.count for one in shown) + changed + len(self.groups) + len(self.sessions)
 

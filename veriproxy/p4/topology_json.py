@@ -28,13 +28,14 @@ def read_topology(path: Path) -> tuple[Topology, dict[str, dict[str, Any]]]:
         raise InputError("a switch has this name too", f"{path}: hosts.{name}")
     if not isinstance(data.get("links"), list):
         raise InputError('it needs a list of "links"', str(path))
-    pairs = []
+    pairs: list[tuple[int, _End, _End]] = []
     for index, link in enumerate(data["links"]):
         with _at(f"{path}: links[{index}]"):
             if not isinstance(link, list) or len(link) < 2:
                 raise InputError('expected two ends, as in ["h1", "s1-p1"]')
             ends = (_end(one, switches, hosts) for one in link[:2])
-            pairs.append((index, *sorted(ends, key=lambda end: (end[0] in switches, end[0]))))
+            one, other = sorted(ends, key=lambda end: (end[0] in switches, end[0]))
+            pairs.append((index, one, other))
     # Where links name no ports, the tutorials number them in this order.
     pairs.sort(key=lambda pair: (pair[1][0] in switches, pair[1][0] + pair[2][0]))
     counts: Counter[str] = Counter()

@@ -182,7 +182,9 @@ class _Reader:
     def _checksum(self, node: Json) -> Checksum:
         code, target = self._code, node["target"]
         condition = code.expr(node["if_cond"]) if node.get("if_cond") else 1
-        used = next((one for one in self._raw["calculations"] if one["name"] == node.get("calculation")), {})
+        used: Json = next(
+            (one for one in self._raw["calculations"] if one["name"] == node.get("calculation")), {}
+        )
         parts = [one for one in used.get("input", ()) if one["type"] != "payload"]
         known = used.get("algo") == "csum16" and all(one["type"] in ("field", "hexstr") for one in parts)
         inputs = tuple(map(code.sized, parts)) if known else ()

@@ -15,8 +15,13 @@ Json = Mapping[str, Any]
 _BINARY = {"+", "-", "*", "/", "%", "<<", ">>", "&", "|", "^", "==", "!=", "<", "<=", ">", ">=", "and", "or"}
 _CASTS = {"two_comp_mod", "usat_cast", "sat_cast"}
 _ARITHMETIC = {
-    "add": "+", "subtract": "-", "bit_and": "&", "bit_or": "|", "bit_xor": "^",
-    "shift_left": "<<", "shift_right": ">>",
+    "add": "+",
+    "subtract": "-",
+    "bit_and": "&",
+    "bit_or": "|",
+    "bit_xor": "^",
+    "shift_left": "<<",
+    "shift_right": ">>",
 }
 _IDLE = {"count", "register_write", "generate_digest", "no_op", "log_msg", "assert", "assume"}
 _FIXED = {

@@ -1,0 +1,71 @@
+"""`veriproxy p4`: the commands for P4 networks, and of those `check`."""
+
+import json
+import sys
+from contextlib import redirect_stdout
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+
+from veriproxy.errors import InputError
+from veriproxy.report.escape import printable
+
+
+def require_extra() -> None:
+    """Each command calls it, so that their help needs no extra."""
+    if find_spec("finsy") is None:
+        raise InputError("the P4 commands need the extra p4; install it with: pip install 'veriproxy[p4]'")
+
+
+@click.group()
+def command() -> None:
+    """Verify P4 networks: their table entries, writes and real paths."""
+
+
+@command.command()
+@click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "-c",
+    "--config",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="The invariants to check. [default: DIR/veriproxy.yaml, or else loop and blackhole]",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+def check(directory: Path, config: Path | None, as_json: bool) -> None:
+    """Verify a P4 network's table entries.
+
+    DIR is laid out as an exercise of p4lang/tutorials, after make: topology.json, each switch's runtime
+    JSON, and the compiled program with its P4Info. The exit status is 0 if everything holds, 1 for a
+    violation, 2 for bad input, and 3 if something is undecided.
+    """
+    require_extra()
+    raise SystemExit(_check_invariants(directory, config, as_json))
+
+
+def _check_invariants(directory: Path, config: Path | None, as_json: bool) -> int:
+    from veriproxy.cli import _offline
+    from veriproxy.p4.tutorial import read_network
+    from veriproxy.report.json import finding_json
+    from veriproxy.report.text import format_finding
+
+    network = read_network(directory, config)
+    with redirect_stdout(sys.stderr):  # a plugin may print
+        findings = sorted(network.violations, key=lambda finding: not finding.certain)
+    for note in network.notes():
+        click.echo(printable(note), err=True)
+    switches, entries = len(network.switches), sum(one.entry_count for one in network.switches.values())
+    errors = network.errors
+    if as_json:
+        violations = [finding_json(finding) for finding in findings]
+        click.echo(
+            json.dumps({"switches": switches, "entries": entries, "violations": violations, "errors": errors})
+        )
+    else:
+        for finding in findings:
+            click.echo(format_finding(finding) + "\n")
+        counted = f"{entries:,} {'entry' if entries == 1 else 'entries'}"
+        click.echo(f"{_offline.counted(switches, 'switch')}, {counted}: {_offline.summary(findings)}")
+        _offline.echo_errors(errors)
+    return _offline.status(findings, errors)

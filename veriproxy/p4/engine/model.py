@@ -1,0 +1,141 @@
+"""A P4 network in a Verifier."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+from veriproxy.errors import InputError
+from veriproxy.formats.config import Config
+from veriproxy.model.change import Command, FlowMod, Knowledge, KnowledgeChange
+from veriproxy.model.match import Match
+from veriproxy.model.rule import Rule
+from veriproxy.model.syntax import ALL_TABLES
+from veriproxy.model.topology import Topology
+from veriproxy.p4.engine.loader import Loader
+from veriproxy.p4.engine.plan import Planner
+from veriproxy.p4.engine.rules import Compiler
+from veriproxy.p4.engine.spelling import PREFIX, Names
+from veriproxy.p4.entries import Item, Update
+from veriproxy.p4.files import uncollected
+from veriproxy.p4.switch import Edit, Switch
+from veriproxy.verify.catalogue import Catalogue
+from veriproxy.verify.network import Network
+from veriproxy.verify.options import blame
+from veriproxy.verify.plugin import filter_of
+from veriproxy.verify.policy import Policy
+from veriproxy.verify.verdict import Finding, Verdict
+from veriproxy.verify.verifier import Verifier
+
+_BATCH = 8192  # records
+
+
+def loader_for(network: Network, planner: Planner, switch: Switch) -> Loader | None:
+    if switch.program is None:
+        return None
+    switch_id = network.ids[switch.name]
+    ports = [number for number, _ in network.engine.ports(switch_id)]
+    return Loader(switch, Compiler(planner.plans[switch.program], switch_id, ports, switch.cpu_port))
+
+
+def batches(loader: Loader, items: Iterable[Item]) -> Iterator[bytes]:
+    records = loader.load(items)
+    with uncollected():
+        while batch := b"".join(islice(records, _BATCH)):
+            yield batch
+    yield _take_static(loader)
+
+
+def _take_static(loader: Loader) -> bytes:
+    records, loader.compiler.static = loader.compiler.static, []
+    return b"".join(records)
+
+
+class Model:
+    def __init__(self, topology: Topology, config: Config, planner: Planner, names: Names) -> None:
+        self._planner, self._names = planner, names
+        catalogue = Catalogue(list(config.plugins))
+        policies = [self._policy(one, catalogue) for one in config.policies]
+        self.verifier = Verifier(topology, policies, plugins=config.plugins)
+        self.verifier._network.observing = config.observe
+        self._loaders: dict[str, Loader] = {}
+
+    def _policy(self, policy: Policy, catalogue: Catalogue) -> Policy:
+        with blame(policy, "check"):
+            if filter_of(catalogue.find(policy.check)).on_rules or policy.check == "vlan_isolation":
+                raise InputError(
+                    f"{policy.check_name} is about OpenFlow's rules or tags, and can't check a P4 network"
+                )
+        options = {}
+        for key, value in policy.options.items():
+            with blame(policy, key):
+                options[key] = self._option(value)
+        return replace(policy, options=options)
+
+    def _option(self, value: object) -> object:
+        if isinstance(value, Mapping):
+            return {key: self._option(one) for key, one in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._option(one) for one in value]
+        if isinstance(value, str) and PREFIX in value:
+            return self._names.packets(value)
+        if isinstance(value, str) and "=" in value:
+            match = None
+            with suppress(InputError):  # it may be no match at all
+                match = Match.parse(value)
+            return value if match is None else self._names.packets(value)
+        return value
+
+    def load(self, switches: Collection[Switch], causes: Mapping[str, str]) -> Verdict:
+        """Replaces all that the engine has of these switches, and checks the whole network."""
+        return self.spelt(self.verifier._load_records(self._records(switches, causes)))
+
+    def _records(self, switches: Collection[Switch], causes: Mapping[str, str]) -> Iterator[bytes]:
+        network = self.verifier._network
+        for switch in switches:
+            name, loader = switch.name, loader_for(network, self._planner, switch)
+            unknown = Knowledge.UNCERTAIN if causes.get(name) else Knowledge.UNSEEN
+            known = KnowledgeChange(name, Knowledge.KNOWN if loader else unknown, causes.get(name, ""))
+            self.verifier._note_doubts([known])
+            yield network.pack([FlowMod(name, Command.DELETE, Rule(table=ALL_TABLES)), known])
+            self._loaders.pop(name, None)
+            if loader:
+                self._loaders[name] = loader
+                try:
+                    yield from batches(loader, loader.everything())
+                except InputError as error:
+                    raise error.at(name) from None
+            else:
+                yield network.pack([FlowMod(name, Command.ADD, Rule())])
+
+    def judge(
+        self, switch: Switch, updates: Sequence[Update], edits: Sequence[Edit], force: bool, keep: bool
+    ) -> Verdict:
+        """Of edits that the switch has had. The caller undoes them unless they are kept."""
+        loader, committed = self._loaders.get(switch.name), False
+        if loader is None:
+            return Verdict()
+        try:
+            records = b"".join(loader.change(edits))
+            if static := _take_static(loader):  # no rule leads to these yet
+                self.verifier._engine.begin(static)
+                self.verifier._engine.end(True)
+            verdict = self.verifier._transact(records, (), force, keep, None)
+            committed = keep and not verdict.blocked
+            blamed: dict[object, Update] = {
+                item: update for update, edit in zip(updates, edits, strict=True) for item in edit
+            }
+            return self.spelt(verdict, blamed)
+        finally:
+            loader.end(committed)
+
+    def spelt(self, verdict: Verdict, updates: Mapping[object, Update] = {}) -> Verdict:
+        violations, resolved = (self.findings(one, updates) for one in (verdict.violations, verdict.resolved))
+        return Verdict(verdict.blocked, violations, resolved)
+
+    def findings(
+        self, findings: Iterable[Finding], updates: Mapping[object, Update] = {}
+    ) -> tuple[Finding, ...]:
+        return tuple(self._names.finding(one, self._loaders, updates) for one in findings)

@@ -1,0 +1,253 @@
+"""Works out, for all of a network's programs together, what steers a packet and where it is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from veriproxy.model.cover import deep_recursion
+from veriproxy.p4 import code
+from veriproxy.p4.code import Expr, Op, Opaque, Var, valid
+from veriproxy.p4.engine import layout as places
+from veriproxy.p4.engine.graph import ARRIVAL, RESHAPED, Kind, Node, folded, ordered, pruned
+from veriproxy.p4.engine.layout import Bits, Layout, WireBit, statements_of
+from veriproxy.p4.engine.lowering import Lowering, Shape, assign, branch, give_up, written_by
+from veriproxy.p4.engine.parsing import followers
+from veriproxy.p4.engine.unrolling import Checking, Reading, TooLarge
+from veriproxy.p4.program import Program
+
+FIRST_TABLE, EMPTY_TABLE = 2, 253  # of the engine's; the first two are for a packet's arrival
+_LOOKUPS = (Kind.APPLY, Kind.MULTICAST, Kind.CLONE)
+
+
+@dataclass(slots=True)
+class Plan:
+    """One program, ready to be compiled for any switch that runs it."""
+
+    start: Node
+    homes: Mapping[Var, Bits]  # a field that has none is unknown wherever a table of the engine starts
+    on_wire: frozenset[Var]  # the fields of headers
+    tables: Mapping[Node, int] = field(default_factory=dict)  # the nodes at which one may start, in order
+    blurred: Bits = ()  # standard fields that steer nothing, and that it rewrites in ways that can't be known
+    steady: frozenset[Var] = frozenset()  # fields that no switch changes
+
+
+class Planner:
+    def __init__(self, programs: Sequence[Program], link_ports: Collection[int]) -> None:
+        self.layout = Layout(programs)
+        self._programs, self._link_ports = programs, sorted(link_ports)
+        self._written = {program: written_by(program, statements_of(program)) for program in programs}
+        self._mixed = any(_parser_of(one) != _parser_of(programs[0]) for one in programs)
+        self._steering: set[WireBit] = set()
+        self._selecting: set[WireBit] = set()
+        self._needed: dict[Program, set[str]] = {program: set() for program in programs}
+        with deep_recursion():
+            self._settle()
+            self._blurred = {program: self._observe(program) for program in programs}
+            graphs = self._settle()
+        nodes = (node for start in graphs.values() for node in ordered(start))
+        self._reshapes = any(node.kind is Kind.SEND and node.expr for node in nodes)
+        self.plans = {program: self._plan(program, graphs[program]) for program in programs}
+
+    def _settle(self) -> dict[Program, Node]:
+        """What steers in one switch has to be followed through those before it."""
+        while True:
+            before = self._progress()
+            graphs = {
+                one: pruned(self._graph(one), self._fields(one, self._steering)) for one in self._programs
+            }
+            for program, start in graphs.items():
+                self._learn(program, start)
+            if self._progress() == before:
+                return graphs
+
+    def _progress(self) -> int:
+        return len(self._steering) + len(self._selecting) + sum(map(len, self._needed.values()))
+
+    def _on_wire(self, program: Program) -> frozenset[Var]:
+        return frozenset(var for owner, var in self.layout.fields() if owner is program)
+
+    def _fields(self, program: Program, bits: set[WireBit]) -> frozenset[Var]:
+        own = self._on_wire(program)
+        return frozenset(var for var in own if not bits.isdisjoint(self.layout.wire_bits(program, var)))
+
+    def _learn(self, program: Program, start: Node) -> None:
+        for var in (one for one in start.live if isinstance(one, Var)):
+            self._steering.update(self.layout.wire_bits(program, var))
+        for node in ordered(start):
+            for var in (one for one in node.live if isinstance(one, Var)):
+                self._needed[program].update(
+                    [var.header] if self.layout.wire_name(program, var.header) else []
+                )
+        parser = pruned(self._parser_alone(program, self._shape(program).headers), frozenset())
+        lengths = (
+            one.length for one in statements_of(program) if isinstance(one, code.Extract) and one.length
+        )
+        needed = self._needed[program]
+        after = followers(program)
+        read = [part for length in lengths for part in code.parts_of(length)]
+        for var in (one for one in (*parser.live, *read) if isinstance(one, Var)):
+            if var in parser.live or self._mixed or after.get(var.header, set()) & needed:
+                self._selecting.update(self.layout.wire_bits(program, var))
+
+    def _shape(self, program: Program) -> Shape:
+        fields = self._fields(program, self._selecting)
+        if self._mixed:
+            return Shape(frozenset(program.headers), fields | frozenset(self._foreign(program)))
+        headers, after, size = set(self._needed[program]), followers(program), -1
+        while len(headers) > size:  # and all that can come before one of them
+            size = len(headers)
+            last = max((at for at, name in enumerate(program.emitted) if name in headers), default=0)
+            headers |= {*program.emitted[:last], *(name for name in after if after[name] & headers)}
+        return Shape(frozenset(headers), fields)
+
+    def _foreign(self, program: Program) -> Iterator[Var]:
+        """The fields whose bytes another program may read as part of some other header."""
+        layout = self.layout
+        for other in self._programs:
+            names = layout.wire_names(other)
+            strange = names - layout.wire_names(program) - layout.standard[other].keys()
+            for var in self._written[program]:
+                name = layout.wire_name(program, var.header)
+                if name and name not in names and (strange or name not in layout.standard[program]):
+                    yield var
+
+    def _lowering(self, program: Program, shape: Shape) -> Lowering:
+        ttl = list(places.bits_of("nw_ttl"))[::-1]
+        own = self._on_wire(program)
+        return Lowering(program, shape, [var for var in own if self.layout.placed(program, var) == ttl])
+
+    def _graph(self, program: Program) -> Node:
+        lowering = self._lowering(program, self._shape(program))
+        try:
+            start = Reading(lowering, lowering.switch(self._sending(lowering))).start()
+        except (TooLarge, RecursionError) as error:
+            return give_up(str(error) if isinstance(error, TooLarge) else "so long a program")
+        return self._started(program, start)
+
+    def _started(self, program: Program, start: Node) -> Node:
+        if code.INGRESS_PORT in self._written[program]:
+            start = assign(code.INGRESS_PORT, ARRIVAL, start)
+        flags = [valid(name) for name, header in program.headers.items() if not header.metadata]
+        return folded(start, [*flags, RESHAPED, code.AGAIN, code.CLONE_SESSION])
+
+    def _sending(self, lowering: Lowering) -> Node:
+        program, send = lowering.program, Node(Kind.SEND)
+        ethernet = self.layout.standard[program].get("ethernet")
+        different = Node(Kind.SEND, expr=2)
+        if ethernet in program.emitted:
+            first: Expr = valid(ethernet)
+            for name in program.emitted[: program.emitted.index(ethernet)]:
+                first = Op("and", (first, Op("not", (valid(name),))))
+            different = branch(first, Node(Kind.SEND, expr=1), different, True)
+        checked = different if self._mixed else send
+        used = (part for state in program.states.values() for part in _expressions(state.body, state.key))
+        by_port = any(code.INGRESS_PORT in code.parts_of(expr) for expr in used)
+        for port in () if self._mixed else self._link_ports if by_port else [0]:
+            checked = Checking(lowering, port, checked, different).start()
+        return branch(RESHAPED, Node(Kind.CUT, (checked,), 1), send)
+
+    def _parser_alone(self, program: Program, headers: Collection[str]) -> Node:
+        """A graph that depends on which of some headers the parser finds. It sends nothing without one."""
+        end = Node(Kind.DROP)
+        for name in sorted(headers):
+            end = branch(valid(name), branch(Opaque(), Node(Kind.SEND), end, True), end, True)
+        try:
+            return self._started(program, Reading(self._lowering(program, Shape()), end).start())
+        except (TooLarge, RecursionError):
+            return Node(Kind.SEND)
+
+    def finding(self, program: Program, header: str) -> Plan:
+        """A plan that sends just the packets in which the parser finds a header."""
+        with deep_recursion():
+            start = pruned(self._parser_alone(program, [header]), frozenset())
+        return Plan(start, self._homes(program, start, ()), self._on_wire(program))
+
+    def _observe(self, program: Program) -> list[Var]:
+        """Follows the rewrites of standard fields, but for those it returns, which would bring doubt."""
+        graph, steering = self._graph(program), self._fields(program, self._steering)
+        doubts, blurred = _doubts(pruned(graph, steering)), []
+        for var in self._written[program]:
+            if self.layout.is_standard(program, var) and var not in steering:
+                if _doubts(pruned(graph, steering | {var})) > doubts:
+                    blurred.append(var)
+                else:
+                    self._steering.update(self.layout.wire_bits(program, var))
+        return blurred
+
+    def _homes(self, program: Program, start: Node, stops: Collection[Node]) -> dict[Var, Bits]:
+        homes = {
+            ARRIVAL if code.INGRESS_PORT in self._written[program] else code.INGRESS_PORT: places.ARRIVAL
+        }
+        used = {var for node in ordered(start) for var in node.live if isinstance(var, Var)}
+        kept = {var for node in stops for var in node.live}
+        keys = {key.var for node in stops if node.table for key in node.table.keys}
+        free = places.REGISTERS
+        for var in sorted(used - homes.keys(), key=lambda var: (var not in keys, var.width, var)):
+            if self.layout.wire_bits(program, var):
+                homes |= {var: bits} if (bits := self.layout.place(program, var)) else {}
+            elif var in kept and var.width <= len(free):
+                homes[var], free = tuple(free[: var.width][::-1]), free[var.width :]
+        return homes
+
+    def _plan(self, program: Program, start: Node) -> Plan:
+        nodes = [node for node in reversed(ordered(start)) if all(isinstance(one, Var) for one in node.live)]
+        stops = [node for node in nodes if node.kind in (*_LOOKUPS, Kind.CUT, Kind.SEND)]
+        room = EMPTY_TABLE - FIRST_TABLE - len(stops)
+        if room < 0:
+            return Plan(give_up("a program with so many tables"), {}, frozenset())
+        branches = [node for node in nodes if node.kind is Kind.IF and not node.parsing]
+        chosen = {*stops, *(branches[:: len(branches) // room + 1] if room else ())}
+        homes = self._homes(program, start, chosen)
+        followed = {bit for owner, var in self._all_followed() for bit in self.layout.placed(owner, var)}
+        blurred = {bit for var in self._blurred[program] for bit in self.layout.placed(program, var)}
+        changed = {
+            bit
+            for one in self._programs
+            for var in self._written[one]
+            for bit in self.layout.placed(one, var)
+        }
+        return Plan(
+            start,
+            homes,
+            self._on_wire(program),
+            {node: table for table, node in enumerate((one for one in nodes if one in chosen), FIRST_TABLE)},
+            tuple(bit for bit in blurred - followed if bit is not None),
+            frozenset(
+                var
+                for var, bits in homes.items()
+                if not self._reshapes and self.layout.wire_bits(program, var) and changed.isdisjoint(bits)
+            ),
+        )
+
+    def _all_followed(self) -> Iterator[tuple[Program, Var]]:
+        return ((program, var) for program in self._programs for var in self._fields(program, self._steering))
+
+
+def _parser_of(program: Program) -> object:
+    headers = {name: header for name, header in program.headers.items() if not header.metadata}
+    return program.start, program.states, headers
+
+
+def _expressions(body: Sequence[code.Statement], key: Sequence[tuple[Expr, int]]) -> Iterator[Expr]:
+    yield from (expr for expr, _ in key)
+    for one in body:
+        yield from (
+            [one.value]
+            if isinstance(one, code.Assign)
+            else [one.condition]
+            if isinstance(one, code.Verify)
+            else []
+        )
+
+
+def _doubts(start: Node) -> int:
+    """How often a graph takes a value that can't be known, other than from an invalid header."""
+
+    def count(expr: Expr) -> int:
+        if isinstance(expr, Op):
+            guarded = expr.name == "?" and isinstance(expr.operands[1], Var) and expr.operands[2] == Opaque()
+            return 0 if guarded else sum(map(count, expr.operands))
+        return isinstance(expr, Opaque)
+
+    return sum(count(node.expr) + bool(node.table and node.table.indirect) for node in ordered(start))
