@@ -15,7 +15,7 @@ from veriproxy.explore.world import Effect, Event, Expiry, Kind, State, Step, Wo
 Pair = tuple[State, int]  # the world's state, and the number of a memory
 
 # The steps that must happen before the system is quiet. Those that seldom race come first.
-_RANKS = {Kind.RECEIVE: 0, Kind.MESSAGE: 1, Kind.HANDLE: 2, Kind.PACKET: 3}
+_RANKS = {Kind.RECEIVE: 0, Kind.HANDLE: 1, Kind.MESSAGE: 2, Kind.PACKET: 3}
 _TRANSPARENT = {*_RANKS, Kind.SEND, Kind.INJECT}
 _ORDERS = frozenset({Strategy.NO_DELAY, Strategy.UNUSUAL, Strategy.FLOW_IR})
 

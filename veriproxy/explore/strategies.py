@@ -64,6 +64,8 @@ def _no_delay(steps: dict[int, Step]) -> dict[int, Step]:
 
 def _unusual(steps: dict[int, Step], pending: tuple[str, ...]) -> dict[int, Step]:
     """Only the switch that was addressed last takes a message. Packets still race with it."""
+    if handled := {at: step for at, step in steps.items() if step.transition.kind is Kind.HANDLE}:
+        return handled  # so all the delay is in the controller's messages
     waiting = {step.transition.switch for step in steps.values() if step.transition.kind is Kind.MESSAGE}
     latest = next((switch for switch in reversed(pending) if switch in waiting), None)
     if latest is None:

@@ -1,5 +1,7 @@
 """A violation with the steps that lead to it, and its forms as text and as JSON."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from textwrap import indent
@@ -19,6 +21,7 @@ from veriproxy.explore.world import (
 )
 from veriproxy.report.escape import printable
 
+_HEADER = re.compile(r"(\bpacket \S+) \([^()]*\)")
 START_UP = "start-up"  # stands for the switches' connecting, where the violation needs no more than that
 
 
@@ -29,10 +32,7 @@ class Step:
     number: int
     transition: str
     events: tuple[Event, ...]
-
-    @property
-    def lines(self) -> list[str]:
-        return [str(event) for event in self.events] or [self.transition]
+    lines: tuple[str, ...]  # a sentence for each event
 
     @property
     def text(self) -> str:
@@ -91,7 +91,17 @@ class Counterexample:
 
     def _arrows(self) -> list[Arrow]:
         arrows = ((step, event.arrow or _mark(event)) for step in self.steps for event in step.events)
-        return [Arrow(step.number, *arrow) for step, arrow in arrows if arrow]
+        return [Arrow(step.number, *one[:2], _HEADER.sub(r"\1", one[2])) for step, one in arrows if one]
+
+
+def sentences(events: Iterable[Event], headers: dict[str, str]) -> tuple[str, ...]:
+    """A packet's header is spelt out only where it is new. `headers` has each packet's latest."""
+
+    def brief(found: re.Match[str]) -> str:
+        known, headers[found[1]] = headers.get(found[1]), found[0]
+        return found[1] if known == found[0] else found[0]
+
+    return tuple(_HEADER.sub(brief, str(event)) for event in events)
 
 
 def _mark(event: Event) -> tuple[str, str, str] | None:
@@ -102,9 +112,9 @@ def _mark(event: Event) -> tuple[str, str, str] | None:
         case Looped(place, _, packet):
             label = f"{packet} has come round"
         case RuleAdded(place, rule):
-            label = f"+ {rule}"
+            label = f"adds {rule}"
         case RuleRemoved(place, rule):
-            label = f"- {rule}"
+            label = f"removes {rule}"
         case Moved(place, _, target):
             label = f"moves to {target}"
         case LinkChanged(end):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from veriproxy.explore.findings.counterexample import START_UP, Counterexample, Step
+from veriproxy.explore.findings.counterexample import START_UP, Counterexample, Step, sentences
 from veriproxy.explore.findings.saved import Saved, SavedStep, app_digest, setting_digest
 from veriproxy.explore.plan import Plan
 from veriproxy.explore.product import Pair, Product
@@ -89,12 +89,17 @@ def play_back(product: Product, plan: Plan, saved: Saved, watch: Watcher | None 
 def _play(product: Product, names: Sequence[str]) -> Iterator[tuple[Step, Pair, tuple[Remark, ...]]]:
     """Each step, the state after it and the remarks on both, up to the first that isn't possible."""
     state = product.initial
+    headers: dict[str, str] = {}
     for number, name in enumerate(names, 1):
         taken = (state, product.world.boot, ()) if name == START_UP else product.take(state, name)
         if taken is None:
             return
         state, events, remarks = taken
-        yield Step(number, name, events), state, remarks + product.remarks(state)
+        yield (
+            Step(number, name, events, sentences(events, headers) or (name,)),
+            state,
+            remarks + product.remarks(state),
+        )
 
 
 def _difference(step: Step, expected: SavedStep) -> str:

@@ -78,7 +78,7 @@ def record(found: Counterexample, plan: Plan, digest: str) -> Saved:
         app_digest=digest,
         setting_digest=setting_digest(plan),
         options=_SavedTraffic(**asdict(plan.traffic)),
-        steps=[SavedStep(transition=step.transition, events=step.lines) for step in found.steps],
+        steps=[SavedStep(transition=step.transition, events=list(step.lines)) for step in found.steps],
     )
 
 

@@ -119,8 +119,10 @@ def _for_a_host(packet: Packet, run: Run) -> bool:
 
 
 def _refused_as_sent(event: Received, run: Run) -> bool:
-    """The network did its part, if the addressee objects only to a VLAN tag that the sender chose."""
+    """The network did its part, if the addressee objects only to an address or a tag that a sender made up."""
     packet = event.packet
+    if packet.kind == "packet" and event.host == packet.to and packet.frame == packet.original:
+        return True
     mac = next(host.mac for host in run.topology.hosts if host.name == event.host)
     return packet.frame[:6].hex(":") == mac and packet.frame[12:16] == packet.original[12:16]
 
