@@ -1,10 +1,14 @@
-"""The pytest fixture of the test kit. pytest imports this in every run, so it imports nothing more."""
+"""The pytest fixtures. pytest imports this in every run, so it imports nothing more."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
 if TYPE_CHECKING:
+    from veriproxy.explore import Result
     from veriproxy.testing import Network
 
 
@@ -14,3 +18,24 @@ def veriproxy_network() -> "type[Network]":
     from veriproxy.testing import Network
 
     return Network
+
+
+@pytest.fixture
+def veriproxy_explore(request: pytest.FixtureRequest, tmp_path: Path) -> "Callable[..., Result]":
+    """Fails unless an app is shown to be safe: veriproxy_explore(app, config, pings=, properties=, ...).
+
+    Relative paths start at the test's file, and findings are saved in tmp_path.
+    """
+    from veriproxy.explore import assert_safe
+
+    here = request.path.parent
+
+    def explore(
+        app: str | PathLike[str], config: str | PathLike[str] = "veriproxy.yaml", **options: Any
+    ) -> "Result":
+        __tracebackhide__ = True
+        if isinstance(given := options.get("properties"), list | tuple):
+            options["properties"] = [here / one if str(one).endswith(".py") else one for one in given]
+        return assert_safe(here / app, here / config, **{"save": tmp_path} | options)
+
+    return explore
