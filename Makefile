@@ -18,7 +18,7 @@ SANITIZED_TESTS ?= tests/model/test_packets.py tests/verify tests/openflow tests
 WORKERS ?= $(if $(TESTS),0,4)
 DEV_TOOLS := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["dev"], sep="\n")
 
-.PHONY: build demo test dev faucet lint format pytest sanitize fuzz bench clean packages-build packages-demo packages-test \
+.PHONY: build demo test dev faucet p4shell lint format pytest sanitize fuzz bench clean packages-build packages-demo packages-test \
 	packages-fuzz
 # Only `test` runs steps side by side, once the system's packages are there.
 ifeq ($(MAKELEVEL),0)
@@ -37,7 +37,7 @@ demo: packages-demo build
 
 # The two runs go side by side, so all that they share is made first.
 test: packages-test
-	@$(MAKE) --no-print-directory --jobs=3 --output-sync=target lint faucet $(REPLAYERS) build/replay/_native.so
+	@$(MAKE) --no-print-directory --jobs=3 --output-sync=target lint faucet p4shell $(REPLAYERS) build/replay/_native.so
 	@$(MAKE) --no-print-directory sanitize >build/sanitize.log 2>&1 & sanitizing=$$!; \
 	$(MAKE) --no-print-directory pytest; plain=$$?; \
 	wait $$sanitizing; sanitized=$$?; \
@@ -46,6 +46,8 @@ test: packages-test
 dev: .venv/.dev build
 
 faucet: .venv-faucet/.installed
+
+p4shell: .venv-p4shell/.installed
 
 lint: dev build/warnings/.clean
 	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
@@ -59,7 +61,7 @@ format: dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-pytest: packages-test dev faucet
+pytest: packages-test dev faucet p4shell
 	$(BIN)/pytest -p no:benchmark --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(TESTS)
 
 # A second copy of the package, ahead of the first on the path. tests/sanitized.py checks that it is the one
@@ -81,7 +83,7 @@ bench: dev
 	@$(BIN)/python -m bench $(if $(PEER),--peer "$$PEER") $(BENCH)
 
 clean:
-	rm -rf .venv .venv-faucet build dist *.egg-info veriproxy/*.so .*_cache .hypothesis
+	rm -rf .venv .venv-faucet .venv-p4shell build dist *.egg-info veriproxy/*.so .*_cache .hypothesis
 
 packages-build packages-demo packages-test packages-fuzz:
 	@sh scripts/system-packages $(@:packages-%=%) "$(PYTHON)"
@@ -107,6 +109,13 @@ packages-build packages-demo packages-test packages-fuzz:
 .venv-faucet/.installed: | packages-build
 	"$(PYTHON)" -m venv .venv-faucet
 	.venv-faucet/bin/python $(PIP) "faucet~=1.10.0"
+	@touch $@
+
+# p4runtime-shell pins an older protobuf than finsy takes. Its environment needs no pip of its own.
+.venv-p4shell/.installed: | .venv/.installed
+	"$(PYTHON)" -m venv --without-pip .venv-p4shell
+	$(BIN)/python -m pip --python .venv-p4shell install --quiet --disable-pip-version-check --no-compile \
+		"p4runtime-shell~=0.0.6"
 	@touch $@
 
 build/warnings/.clean: $(C_SOURCES) Makefile | .venv/.installed

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from veriproxy.cli._p4_run import run
 from veriproxy.errors import InputError
 from veriproxy.report.escape import printable
 
@@ -21,6 +22,9 @@ def require_extra() -> None:
 @click.group()
 def command() -> None:
     """Verify P4 networks: their table entries, writes and real paths."""
+
+
+command.add_command(run)
 
 
 @command.command()

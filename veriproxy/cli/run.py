@@ -1,22 +1,19 @@
 """`veriproxy run`: the proxy."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from veriproxy.cli._options import file_option, pem_files
 from veriproxy.errors import InputError
 from veriproxy.report.escape import printable
 
 if TYPE_CHECKING:
-    from veriproxy.formats.channels import Channel, Credentials
+    from veriproxy.formats.channels import Channel
     from veriproxy.formats.config import Config
-
-_Command = TypeVar("_Command", bound=Callable[..., None])
-_PEM_FLAGS = ("private-key", "certificate", "ca-cert")
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,12 +33,8 @@ class _Flags:
     controller_ca_cert: Path | None
 
 
-def _file(*names: str, help: str) -> Callable[[_Command], _Command]:
-    return click.option(*names, type=click.Path(path_type=Path, readable=False), metavar="FILE", help=help)
-
-
 @click.command("run")
-@_file("-c", "--config", "path", help="The configuration.  [default: veriproxy.yaml, if it exists]")
+@file_option("-c", "--config", "path", help="The configuration.  [default: veriproxy.yaml, if it exists]")
 @click.option(
     "--listen",
     metavar="tcp:IP:PORT",
@@ -51,20 +44,20 @@ def _file(*names: str, help: str) -> Callable[[_Command], _Command]:
     "--controller", metavar="tcp:IP:PORT", help="The controller; ssl: for TLS.  [default: tcp:127.0.0.1:6653]"
 )
 @click.option("--http", metavar="IP:PORT|off", help="Where the status page is.  [default: 127.0.0.1:9653]")
-@_file("--events", help="Append each event to this file, as a line of JSON.")
-@_file("--record", help="Save every change in this file, as a trace for `veriproxy replay`.")
+@file_option("--events", help="Append each event to this file, as a line of JSON.")
+@file_option("--record", help="Save every change in this file, as a trace for `veriproxy replay`.")
 @click.option(
     "--observe/--no-observe", default=None, help="Block and hold nothing; alarm on what would have been."
 )
 @click.option(
     "--check-config", is_flag=True, help="Check the configuration, plugins and certificates, and end."
 )
-@_file("-p", "--private-key", help="The proxy's key, for ssl: addresses.")
-@_file("--certificate", help="Its certificate.")
-@_file("-C", "--ca-cert", help="The certificate of the authority that signs its peers'.")
-@_file("--controller-private-key", help="Another key towards the controller.")
-@_file("--controller-certificate", help="Another certificate towards the controller.")
-@_file("--controller-ca-cert", help="Another authority for the controller's certificate.")
+@file_option("-p", "--private-key", help="The proxy's key, for ssl: addresses.")
+@file_option("--certificate", help="Its certificate.")
+@file_option("-C", "--ca-cert", help="The certificate of the authority that signs its peers'.")
+@file_option("--controller-private-key", help="Another key towards the controller.")
+@file_option("--controller-certificate", help="Another certificate towards the controller.")
+@file_option("--controller-ca-cert", help="Another authority for the controller's certificate.")
 def command(path: Path | None, record: Path | None, check_config: bool, **options: Any) -> None:
     """Verify changes on their way from a controller to its switches.
 
@@ -145,7 +138,7 @@ def _overridden(channel: "Channel", flags: _Flags) -> "Channel":
         raise error.at(flag) from None
     if listen.port and listen.endpoint == controller.endpoint:
         raise InputError(f"the controller's address, {controller}, is where the proxy itself listens")
-    near, far = _pem_files(flags, ""), _pem_files(flags, "controller-")
+    near, far = pem_files(asdict(flags), ""), pem_files(asdict(flags), "controller-")
     return replace(
         channel,
         listen=listen,
@@ -153,10 +146,3 @@ def _overridden(channel: "Channel", flags: _Flags) -> "Channel":
         ssl=near.over(channel.ssl),
         controller_ssl=far.over(channel.controller_ssl),
     )
-
-
-def _pem_files(flags: _Flags, prefix: str) -> "Credentials":
-    from veriproxy.formats.channels import Credentials, NamedFile
-
-    paths = {prefix + name: getattr(flags, (prefix + name).replace("-", "_")) for name in _PEM_FLAGS}
-    return Credentials(*(path and NamedFile(path, f"--{name}") for name, path in paths.items()))

@@ -101,7 +101,7 @@ class Entities:
         if kind == _DELETE:
             table.remove(old)
         else:
-            _require(old or len(table) < info.size, "Table is full", rpc_code.RESOURCE_EXHAUSTED)
+            _require(old or len(table) < table.capacity, "Table is full", rpc_code.RESOURCE_EXHAUSTED)
             if kind == _INSERT or message.HasField("action"):
                 action, parameters = self._action(info, message)
                 table.put(entry._replace(action=action, parameters=parameters))

@@ -15,6 +15,13 @@ from tests.p4.target.program import Program
 _Code, _Action = grpc.StatusCode, p4r.SetForwardingPipelineConfigRequest
 
 
+def _json(data):
+    """The tutorials send it in a p4.tmp.P4DeviceConfig, after two bytes of `reassign`, a tag and a length."""
+    if data.startswith(b"\x08\x01\x1a"):
+        data = data[4 + next(at for at, byte in enumerate(data[3:]) if byte < 0x80) :]
+    return data.decode()
+
+
 class Device(p4r_grpc.P4RuntimeServicer):
     """A context manager. `stop` and `start` keep the port and the entries.
 
@@ -25,7 +32,7 @@ class Device(p4r_grpc.P4RuntimeServicer):
 
     def __init__(self, network, name, device_id=0, credentials=None):
         self.network, self.switch, self.device_id = network, network.switches[name], device_id
-        self.port, self._credentials = 0, credentials
+        self.port, self.credentials = 0, credentials
         self.writes, self.calls, self.stream_messages = [], [], []
         self.before_write = self.after_write = None
         self.reorder, self.tells_program = list, True
@@ -43,8 +50,8 @@ class Device(p4r_grpc.P4RuntimeServicer):
         self._server = grpc.server(ThreadPoolExecutor(16), options=[("grpc.max_receive_message_length", -1)])
         p4r_grpc.add_P4RuntimeServicer_to_server(self, self._server)
         address = f"127.0.0.1:{self.port}"
-        if self._credentials:
-            self.port = self._server.add_secure_port(address, self._credentials)
+        if self.credentials:
+            self.port = self._server.add_secure_port(address, self.credentials)
         else:
             self.port = self._server.add_insecure_port(address)
         self._server.start()
@@ -91,7 +98,7 @@ class Device(p4r_grpc.P4RuntimeServicer):
                 self.entities, self._saved = Entities(self.switch, self.config.p4info), None
                 return p4r.SetForwardingPipelineConfigResponse()
             try:
-                program = Program.of(request.config.p4_device_config.decode())
+                program = Program.of(_json(request.config.p4_device_config))
             except (ValueError, KeyError, NotImplementedError):
                 context.abort(_Code.INVALID_ARGUMENT, "The device's configuration is not BMv2 JSON")
             if request.action != _Action.VERIFY:

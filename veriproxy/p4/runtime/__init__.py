@@ -1,0 +1,1 @@
+"""The proxy for P4Runtime: it relays every call, and verifies writes on the way."""
