@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from veriproxy.cli import ExitStatus, _p4_paths
 from veriproxy.cli._p4_run import run
 from veriproxy.errors import InputError
 from veriproxy.report.escape import printable
@@ -25,6 +26,7 @@ def command() -> None:
 
 
 command.add_command(run)
+command.add_command(_p4_paths.probe)
 
 
 @command.command()
@@ -36,25 +38,35 @@ command.add_command(run)
     type=click.Path(path_type=Path),
     help="The invariants to check. [default: DIR/veriproxy.yaml, or else loop and blackhole]",
 )
+@click.option(
+    "--pcap",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Also compare the paths in this capture's MRI records with the model.",
+)
+@click.option("--at", metavar="SWITCH:PORT", help="Where the capture was taken.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def check(directory: Path, config: Path | None, as_json: bool) -> None:
-    """Verify a P4 network's table entries.
+def check(directory: Path, config: Path | None, pcap: Path | None, at: str | None, as_json: bool) -> None:
+    """Verify a P4 network's table entries, and the paths of captured packets.
 
     DIR is laid out as an exercise of p4lang/tutorials, after make: topology.json, each switch's runtime
     JSON, and the compiled program with its P4Info. The exit status is 0 if everything holds, 1 for a
-    violation, 2 for bad input, and 3 if something is undecided.
+    violation or a fault, 2 for bad input, and 3 if something is undecided.
     """
     require_extra()
-    raise SystemExit(_check_invariants(directory, config, as_json))
+    if (pcap is None) != (at is None):
+        raise click.UsageError("--pcap and --at go together.")
+    raise SystemExit(_check(directory, config, pcap, at or "", as_json))
 
 
-def _check_invariants(directory: Path, config: Path | None, as_json: bool) -> int:
+def _check(directory: Path, config: Path | None, pcap: Path | None, at: str, as_json: bool) -> int:
     from veriproxy.cli import _offline
     from veriproxy.p4.tutorial import read_network
     from veriproxy.report.json import finding_json
     from veriproxy.report.text import format_finding
 
     network = read_network(directory, config)
+    comparison = _p4_paths.compare_capture(network, pcap, at) if pcap else None
     with redirect_stdout(sys.stderr):  # a plugin may print
         findings = sorted(network.violations, key=lambda finding: not finding.certain)
     for note in network.notes():
@@ -63,13 +75,15 @@ def _check_invariants(directory: Path, config: Path | None, as_json: bool) -> in
     errors = network.errors
     if as_json:
         violations = [finding_json(finding) for finding in findings]
-        click.echo(
-            json.dumps({"switches": switches, "entries": entries, "violations": violations, "errors": errors})
-        )
+        report = {"switches": switches, "entries": entries, "violations": violations, "errors": errors}
+        click.echo(json.dumps(report | _p4_paths.capture_json(comparison)))
     else:
         for finding in findings:
             click.echo(format_finding(finding) + "\n")
         counted = f"{entries:,} {'entry' if entries == 1 else 'entries'}"
         click.echo(f"{_offline.counted(switches, 'switch')}, {counted}: {_offline.summary(findings)}")
         _offline.echo_errors(errors)
-    return _offline.status(findings, errors)
+        if comparison:
+            _p4_paths.echo_capture(comparison)
+    statuses = {_offline.status(findings, errors), _p4_paths.capture_status(comparison)}
+    return ExitStatus.VIOLATION if ExitStatus.VIOLATION in statuses else max(statuses)

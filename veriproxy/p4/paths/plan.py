@@ -1,0 +1,153 @@
+"""Chooses the probes between some hosts: enough to hit every entry on the way, and to take every path."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from ipaddress import IPv4Address
+
+from veriproxy.errors import InputError
+from veriproxy.model.match import Match
+from veriproxy.model.packets import PacketSet
+from veriproxy.model.topology import Host, Port
+from veriproxy.p4.code import Var
+from veriproxy.p4.engine.ways import Way
+from veriproxy.p4.entries import Entry
+from veriproxy.p4.files import uncollected
+from veriproxy.p4.paths.capture import address_of
+from veriproxy.p4.paths.frames import PORTS, Builder
+from veriproxy.p4.paths.layout import ipv4_fields
+from veriproxy.p4.paths.reading import Reader, program_of
+from veriproxy.p4.paths.records import Trail
+from veriproxy.p4.predict import Hop, Prediction
+from veriproxy.verify.verdict import Fate
+
+FLOWS = 16  # probes, with different source ports, for each way that a hash or a selector may choose
+_TARGET_END = 19  # the last byte of the destination in IPv4's header
+
+Use = tuple[str, Entry]  # a switch and one of its entries
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    source: Port
+    sink: Port
+    trail: Trail  # as it is sent, but for its tag
+    predictions: Sequence[Prediction]
+
+    @property
+    def due(self) -> bool:
+        """Whether it must arrive, whatever the switches choose."""
+        arriving = [one for one in self.predictions if one.exit == self.sink]
+        return len(arriving) == len(self.predictions) or any(one.certain for one in arriving)
+
+    @property
+    def paths(self) -> list[Sequence[Hop]]:
+        return [one.hops for one in self.predictions if one.exit == self.sink]
+
+
+@dataclass(slots=True)
+class Plan:
+    probes: list[Probe] = field(default_factory=list)
+    rules: set[Use] = field(default_factory=set)
+    paths: int = 0
+    undecided: int = 0  # sets of packets that may be on their way to a sink, and have no probe
+    notes: list[str] = field(default_factory=list)
+
+
+def uses_of(hops: Iterable[Hop]) -> Iterator[Use]:
+    return ((hop.switch, entry) for hop in hops for entry in hop.entries if entry.match is not None)
+
+
+def make_plan(reader: Reader, sources: Sequence[Host], sinks: Sequence[Host], match: str = "") -> Plan:
+    """Only packets in `match` are chosen."""
+    try:
+        wanted = reader.network.packets(match)
+    except InputError as error:
+        raise error.at("--match") from None
+    plan = Plan()
+    with uncollected():
+        for source in sources:
+            _add(plan, reader, source, sinks, wanted)
+    if plan.undecided:
+        plan.notes.append(
+            f"Sets of packets that the model can't follow, or that no probe stands for: {plan.undecided:,}."
+        )
+    return plan
+
+
+def _add(plan: Plan, reader: Reader, source: Host, sinks: Sequence[Host], wanted: PacketSet) -> None:
+    pairs = {sink.at: _Pair(reader, source, sink) for sink in sinks}
+    hops: set[object] = set()
+    paths: set[object] = set()
+    for way in reader.network.ways(source.at, next(iter(pairs.values())).sendable & wanted):
+        last = way.hops[-1]
+        pair = pairs.get(Port(last.switch, last.out_port or 0)) if way.fate is Fate.EXIT else None
+        plan.undecided += way.fate is Fate.UNKNOWN
+        path = tuple(hop[:3] for hop in way.hops)
+        if pair is None or (path in paths and hops.issuperset(way.hops)):
+            continue
+        probes = pair.probes(way, path)
+        plan.undecided += not probes
+        if probes:
+            hops.update(way.hops)
+            paths.add(path)
+        plan.probes += probes
+        plan.rules.update(use for probe in probes for one in probe.paths for use in uses_of(one))
+    plan.paths += len(paths)
+    for sink in sinks:
+        if not pairs[sink.at].made and (sink != source or len(sinks) == 1):
+            plan.notes.append(f"By the model, no probe from {source.name} reaches {sink.name}.")
+
+
+class _Pair:
+    """Makes the probes from one host to another."""
+
+    def __init__(self, reader: Reader, source: Host, sink: Host) -> None:
+        self._network, self._source, self._sink = reader.network, source.at, sink.at
+        address, program = address_of(source), program_of(reader.network.switches[source.at.switch])
+        if address is None:
+            raise InputError("it has no IPv4 address to send probes from", source.name)
+        macs = _mac(sink, b"\xff" * 6) + _mac(source, b"\x02\0\0\0\0\x01")
+        self._builder = Builder(program, reader.layout, macs, address, address_of(sink) or IPv4Address(1))
+        fixed, usual = self._builder.usual()
+        self.sendable = self._network.packets(f"hdr.{reader.layout.count.header}")
+        for packets in self._with(fixed):
+            self.sendable &= packets
+        self._preferred = list(self._with(usual))
+        for var, byte in ipv4_fields(program, reader.layout).items():
+            if byte + var.width // 8 - 1 == _TARGET_END and self._matters(var):  # not a subnet's own address
+                self._preferred.append(self._network.packets(f"hdr.{var}=1&&&1"))
+        self.made = 0
+
+    def _matters(self, var: Var) -> bool:
+        return str(var) in self._network.field_values(self._source.switch, Match())
+
+    def _with(self, values: dict[Var, int]) -> Iterator[PacketSet]:
+        return (
+            self._network.packets(f"hdr.{var}={value}") for var, value in values.items() if self._matters(var)
+        )
+
+    def probes(self, way: Way, path: tuple[object, ...]) -> list[Probe]:
+        """Each is run through the programs, and kept only if it takes the path."""
+        packets, found = way.packets, []
+        for preferred in self._preferred:
+            packets = packets & preferred or packets
+        for flow in range(1 if way.certain else FLOWS):
+            if trail := self._frame(packets if not flow else way.packets, flow):
+                predictions = self._network.predict(self._source, trail.frame)
+                if any(tuple(hop[:3] for hop in one.hops) == path for one in predictions):
+                    found.append(Probe(self._source, self._sink, trail, predictions))
+                    self.made += 1
+        return found
+
+    def _frame(self, packets: PacketSet, flow: int) -> Trail | None:
+        port = PORTS[0] + (self.made % 50_000 if flow else 0)
+        if flow:
+            for preferred in (self._network.packets(f"udp,tp_src={port}"), *self._preferred):
+                packets = packets & preferred or packets
+        example = packets.example()
+        source, target = example.get("tp_src")[0] or port, example.get("tp_dst")[0] or PORTS[1]
+        return self._builder.build(self._network.field_values(self._source.switch, example), (source, target))
+
+
+def _mac(host: Host, otherwise: bytes) -> bytes:
+    return bytes.fromhex(host.mac.replace(":", "")) if host.mac else otherwise
