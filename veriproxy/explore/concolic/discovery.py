@@ -128,7 +128,7 @@ class Concolic:
             self._code = Instrumented([*map(str, probe.files)])
         code = self._code
 
-        def attempt(prepare: Callable[[Trail, Any], None]) -> tuple[Trail, list[Exception]]:
+        def attempt(prepare: Callable[[Trail, Any], None]) -> tuple[Trail, list[BaseException]]:
             trail = Trail(values, code.files)
 
             def edit(message: Any) -> None:
@@ -148,7 +148,7 @@ class Concolic:
         return trail
 
 
-def _place_of(errors: list[Exception], files: frozenset[str]) -> str:
+def _place_of(errors: list[BaseException], files: frozenset[str]) -> str:
     lines = [line for error in errors for line in extract_tb(error.__traceback__) if line.filename in files]
     return f"{basename(lines[-1].filename)}:{lines[-1].lineno}" if lines else "outside the app"
 
