@@ -1,4 +1,4 @@
-# h2 moves while h1 is talking to it.
+# h1 pings h2 until both directions have rules. Then h2 moves, announces itself, and is pinged again.
 switches: {s1: 1, s2: 2}
 links:
   - [s1:2, s2:2]
@@ -11,6 +11,7 @@ explore:
   expiry: off  # steady traffic keeps the rules from idling out
   steps:
     - {from: h1, ping: h2, count: 2, concurrent: false}
+    - wait
     - {move: h2, to: s1:3, announce: true}
     - wait
     - {from: h1, ping: h2}

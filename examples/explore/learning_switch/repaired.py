@@ -21,6 +21,7 @@ class RepairedSwitch(OSKenApp):
         self.datapaths = {}
         self.links = {}  # (datapath id, port) -> the same for the other end
         self.tree = set()  # the ends of the links in use
+        self.down = set()  # a packet that was queued at one of these ports says nothing of its sender
         self.hosts = {}  # MAC address -> (datapath id, port)
 
     @set_ev_cls(ofp_event.EventOFPSwitchFeatures, CONFIG_DISPATCHER)
@@ -38,9 +39,13 @@ class RepairedSwitch(OSKenApp):
 
     @set_ev_cls(ofp_event.EventOFPPortStatus, MAIN_DISPATCHER)
     def port_changed(self, ev):
-        for mac, place in sorted(self.hosts.items()):
-            if place == (ev.msg.datapath.id, ev.msg.desc.port_no):
+        port = (ev.msg.datapath.id, ev.msg.desc.port_no)
+        if ev.msg.reason == ofp.OFPPR_DELETE or ev.msg.desc.state & ofp.OFPPS_LINK_DOWN:
+            self.down.add(port)
+            for mac in [mac for mac, place in self.hosts.items() if place == port]:
                 self.forget(mac)
+        else:
+            self.down.discard(port)
 
     @set_ev_cls(ofp_event.EventOFPPacketIn, MAIN_DISPATCHER)
     def packet_in(self, ev):
@@ -51,7 +56,7 @@ class RepairedSwitch(OSKenApp):
         if eth.dst == lldp.LLDP_MAC_NEAREST_BRIDGE or (here in self.links and here not in self.tree):
             release(msg)
             return
-        if here not in self.links and not is_group(eth.src):
+        if here not in self.links and here not in self.down and not is_group(eth.src):
             if self.hosts.get(eth.src, here) != here:
                 self.forget(eth.src)
             self.hosts[eth.src] = here

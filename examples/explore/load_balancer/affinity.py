@@ -1,8 +1,7 @@
 """The load balancer's own property."""
 
-from veriproxy.explore.world import Received
-
 from veriproxy.explore import on_event
+from veriproxy.explore.world import Received
 
 TCP = 6
 

@@ -1,4 +1,4 @@
-# As connection.yaml, but the client may repeat its SYN.
+# As transition.yaml, but the client may repeat its SYN.
 switches: {s1: 1}
 hosts:
   client: {at: s1:1, ip: 10.0.0.1, mac: 00:00:00:00:00:01}
@@ -8,7 +8,8 @@ hosts:
 explore:
   properties: [forgotten_packets, loop, affinity.py]
   arp: true
-  timers: 2
+  warmup: 15
+  timers: 1
   expiry: off
   steps:
     - {from: client, connect: 10.0.0.100, data: 1, duplicate_syn: true}

@@ -1,8 +1,9 @@
 """Traffic engineering's own property. It works out the load itself, and reads nothing of the app."""
 
-from veriproxy.explore.world import Commanded, Handled
+from os_ken.ofproto.ofproto_v1_3_parser import OFPPortStatsReply
 
 from veriproxy.explore import on_event
+from veriproxy.explore.world import Commanded, Handled
 
 HIGH_LOAD = 1_000_000_000  # bytes between two replies: 80% of 1 Gb/s for 10 s
 ALWAYS_ON, ON_DEMAND = {"s1", "s2"}, {"s1", "s2", "s3"}
@@ -12,8 +13,8 @@ ALWAYS_ON, ON_DEMAND = {"s1", "s2"}, {"s1", "s2", "s3"}
 def correct_routing_table(event, run):
     """A new flow gets rules on just one path: the always-on one, or under high load each path as often."""
     memory = run.memory
-    if event.message.kind == "stats_reply":
-        sent = event.message.parsed().body[0].tx_bytes
+    if isinstance(reply := event.message.parsed(), OFPPortStatsReply):
+        sent = reply.body[0].tx_bytes
         memory["busy"] = sent - memory.get("sent", 0) > HIGH_LOAD
         memory["sent"] = sent
         if not memory["busy"]:

@@ -8,31 +8,19 @@ from os.path import basename
 from traceback import extract_tb
 from typing import TYPE_CHECKING, Any
 
-from veriproxy.explore.concolic import frames, terms
+from veriproxy.explore.concolic import arrival, frames, terms
 from veriproxy.explore.concolic.counters import Counters
 from veriproxy.explore.concolic.frames import Layout, Station
-from veriproxy.explore.concolic.instrument import Instrumented
-from veriproxy.explore.concolic.numbers import integer
-from veriproxy.explore.concolic.packets import Frame
+from veriproxy.explore.concolic.instrument import Instrumented, installed_apps
 from veriproxy.explore.concolic.paths import Paths
 from veriproxy.explore.concolic.solver import Solver, Space
 from veriproxy.explore.concolic.terms import Values
-from veriproxy.explore.concolic.trail import Trail
-from veriproxy.explore.concolic.values import plain
+from veriproxy.explore.concolic.trail import OUTSIDE, Trail
 from veriproxy.model.topology import Host, Port, Topology
 
 if TYPE_CHECKING:
     from veriproxy.explore.world import Probe
 
-# How a packet reaches the controller is up to the rules, which aren't known here, so any way is tried.
-_IN_PORT = terms.variable("in_port", 32)
-_ARRIVAL = {
-    "reason": terms.variable("reason", 1),  # no match, or an action
-    "table_id": terms.variable("table_id", 8),
-    "cookie": terms.variable("cookie", 64),
-}
-_BUFFERED = terms.variable("buffered", 1)
-_NO_BUFFER = 0xFFFFFFFF
 _EVERYONE = Station(frames.BROADCAST, (1 << 32) - 1, 0xFF02 << 112 | 1)
 
 
@@ -63,7 +51,7 @@ class Concolic:
         gaps = []
         for port, space in spaces.items():
             run = partial(self._run_packet, probe, layout, port.switch)
-            known = [{**values, _IN_PORT.name: port.number} for values in found.values()]
+            known = [{**values, arrival.IN_PORT.name: port.number} for values in found.values()]
             paths = Paths(space, self._solver, run, known)
             for values in paths.inputs:
                 found.setdefault(layout.frame(values), values)
@@ -92,26 +80,8 @@ class Concolic:
 
     def _run_packet(self, probe: "Probe", layout: Layout, switch: str, values: Values) -> Trail:
         frame = layout.frame(values)
-
-        def arrive(trail: Trail, message: Any, form: Callable[[Any], Any]) -> None:
-            data = Frame(trail, layout, frame)
-            message.data = form(data)
-            message.total_len = form(data.length())
-            message.msg_len = form(data.length() + (message.msg_len - len(frame)))
-            message.buffer_id = form(integer(trail, terms.choose(_BUFFERED, 1, _NO_BUFFER)))
-            for name, variable in _ARRIVAL.items():
-                if hasattr(message, name):
-                    setattr(message, name, form(integer(trail, variable)))
-            in_port = form(integer(trail, _IN_PORT))
-            if hasattr(message, "match"):
-                message.match._fields2 = [
-                    (k, in_port if k == "in_port" else v) for k, v in message.match.items()
-                ]
-            else:
-                message.in_port = in_port
-
-        wire = probe.packet_in(Port(switch, values[_IN_PORT.name]), frame)
-        symbolic, real = partial(arrive, form=lambda value: value), partial(arrive, form=plain)
+        wire = probe.packet_in(Port(switch, values[arrival.IN_PORT.name]), frame)
+        symbolic, real = (partial(fill, layout, frame) for fill in (arrival.make_symbolic, arrival.make_real))
         return self._run(probe, switch, wire, values, symbolic, real)
 
     def _run(
@@ -124,8 +94,9 @@ class Concolic:
         real: Callable[[Trail, Any], None] = lambda trail, message: None,
     ) -> Trail:
         """`symbolic` and `real` put the same input in the parsed message, with and without stand-ins."""
-        if self._code is None or self._code.files != frozenset(map(str, probe.files)):
-            self._code = Instrumented([*map(str, probe.files)])
+        files = frozenset(map(str, probe.files))
+        if self._code is None or not files <= self._code.files:  # a handler may import a module late
+            self._code = Instrumented(files | installed_apps())
         code = self._code
 
         def attempt(prepare: Callable[[Trail, Any], None]) -> tuple[Trail, list[BaseException]]:
@@ -150,7 +121,7 @@ class Concolic:
 
 def _place_of(errors: list[BaseException], files: frozenset[str]) -> str:
     lines = [line for error in errors for line in extract_tb(error.__traceback__) if line.filename in files]
-    return f"{basename(lines[-1].filename)}:{lines[-1].lineno}" if lines else "outside the app"
+    return f"{basename(lines[-1].filename)}:{lines[-1].lineno}" if lines else OUTSIDE
 
 
 def _station(host: Host) -> Station:
@@ -166,17 +137,16 @@ def _spaces(topology: Topology, host: Host, spoof: bool) -> tuple[Layout, dict[P
     if host.vlan is not None:
         usual = [packet | {"vlan": 1, "vlan_vid": host.vlan} for packet in usual]
     layout = Layout({} if spoof else {name: usual[0][name] for name in frames.SOURCES})
-    arrival = (_BUFFERED, *_ARRIVAL.values())
     ports: dict[str, list[int]] = {}
     for port in (host.at, *sorted(link.target for link in topology.links)):
         ports.setdefault(port.switch, []).append(port.number)
     spaces = {}
     for switch, numbers in ports.items():
-        how = {variable.name: 0 for variable in arrival} | {_IN_PORT.name: numbers[0]}
+        how = {variable.name: 0 for variable in arrival.VARIABLES} | {arrival.IN_PORT.name: numbers[0]}
         spaces[Port(switch, numbers[0])] = Space(
-            (*layout.variables, _IN_PORT, *arrival),
+            (*layout.variables, *arrival.VARIABLES),
             tuple(packet | how for packet in usual),
             frames.SECOND_BEST,
-            (*layout.limits, terms.one_of(_IN_PORT, numbers)),
+            (*layout.limits, terms.one_of(arrival.IN_PORT, numbers)),
         )
     return layout, spaces

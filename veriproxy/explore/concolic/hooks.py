@@ -109,7 +109,9 @@ class Hooks:
             return text.braces(trail, owner, args, keywords)
         if function is dict:
             return function(*args, **keywords)
-        is_output = module.startswith(_OUTPUT_MODULES) or hasattr(owner, "ofproto_parser")
+        if hasattr(owner, "ofproto_parser") and name.startswith(("send_", "set_xid")):  # a datapath
+            with trail.aside():
+                return function(*plain(args), **plain(keywords))
         if first_symbol((args, keywords)) is None:
             if function is packet.Packet and not args and not keywords:  # its headers will be added
                 return Symbolic(trail, function(), set(), "a packet that the app has built")
@@ -118,7 +120,7 @@ class Hooks:
             return function(*args, **keywords)
         if _is_among(function, MODELS):
             return _modelled(trail, function, args, keywords)
-        if (is_output and "parse" not in name) or _is_among(function, _OUTPUT):
+        if (module.startswith(_OUTPUT_MODULES) and "parse" not in name) or _is_among(function, _OUTPUT):
             return lazily(trail, function, args, keywords)
         return eagerly(trail, function, args, keywords)
 

@@ -5,6 +5,7 @@ The files stay as they are, and every step of the search proper runs the origina
 
 import ast
 import gc
+import sys
 import tokenize
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -12,10 +13,13 @@ from contextlib import contextmanager
 from types import CodeType, FunctionType
 from typing import Any
 
+from os_ken.base.app_manager import OSKenApp
+
 from veriproxy.explore.concolic.hooks import Hooks
 
 # Compiled as a constant and then replaced by the hooks, so that the app's globals gain no name.
 _HOOKS = "\0concolic hooks"
+_NOT_FOLLOWED = ("os_ken.base.", "os_ken.controller.", "os_ken.topology.", "veriproxy.")
 
 
 def _hook(name: str, *args: ast.expr) -> ast.Call:
@@ -81,6 +85,16 @@ def _by_place(module: CodeType) -> dict[tuple[str, int], list[CodeType]]:
     for code in _functions_in(module):
         places[code.co_qualname, code.co_firstlineno].append(code)
     return places
+
+
+def installed_apps() -> set[str]:
+    """The files of the libraries' apps that are loaded. One may be a base class, or pass packets on."""
+    classes = OSKenApp.__subclasses__()
+    for cls in classes:
+        classes += cls.__subclasses__()
+    names = {cls.__module__ for cls in classes if not cls.__module__.startswith(_NOT_FOLLOWED)}
+    files = (getattr(sys.modules.get(name), "__file__", None) or "" for name in names)
+    return {file for file in files if file.endswith(".py") and "-packages" in file}
 
 
 class Instrumented:

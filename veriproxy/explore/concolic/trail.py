@@ -10,6 +10,7 @@ from types import FrameType
 
 from veriproxy.explore.concolic.terms import Evaluator, Term, Values, all_of, equal, negate, variable
 
+OUTSIDE = "outside the app"
 MAX_DECISIONS = 400
 FEW_VALUES = 32  # a pinned value with no more than these gets them all tried
 SAMPLES = 4  # any other gets these
@@ -89,7 +90,7 @@ class Trail:
         frame: FrameType | None = sys._getframe()
         while frame and frame.f_code.co_filename not in self._files:
             frame = frame.f_back
-        return f"{basename(frame.f_code.co_filename)}:{frame.f_lineno}" if frame else "outside the app"
+        return f"{basename(frame.f_code.co_filename)}:{frame.f_lineno}" if frame else OUTSIDE
 
     def _record(self, decision: Decision) -> None:
         if decision.condition in self._held:
