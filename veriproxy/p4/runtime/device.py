@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from hashlib import blake2b
 from typing import Any
 
 import grpc
@@ -136,14 +137,18 @@ class Device:
         self.stale = False
         try:
             pipeline = await self._pipeline(metadata)
-            entities = await self._read(pipeline.wanted(), metadata)
+            answers = await self._read(pipeline.wanted(), metadata)
             try:
-                entities += await self._read(replication(), metadata)
+                answers += await self._read(replication(), metadata)
             except CallFailed as failure:
                 if pipeline.replicates or failure.reply.code not in UNTOUCHED:
                     raise
+            digest = blake2b(b"".join(answers)).digest()
+            if self.store and (self.store.program, self.store.digest) == (pipeline.program, digest):
+                return pipeline, self.store  # which spares most periodic readings their decoding
+            entities = (entity for body in answers for entity in p4r.ReadResponse.FromString(body).entities)
             edits = pipeline.decoder.reading(entities)
-            return pipeline, await asyncio.to_thread(Store, pipeline.program, edits)
+            return pipeline, await asyncio.to_thread(Store, pipeline.program, edits, digest)
         except (CallFailed, InputError, Malformed) as error:
             return error
         except Exception as error:
@@ -165,12 +170,12 @@ class Device:
             raise InputError("its new pipeline is saved, but not committed")
         return await asyncio.to_thread(pipeline_of, config, self._last_set, self._given)
 
-    async def _read(self, wanted: list[p4r.Entity], metadata: Metadata) -> list[p4r.Entity]:
+    async def _read(self, wanted: list[p4r.Entity], metadata: Metadata) -> list[bytes]:
         request = p4r.ReadRequest(device_id=self.route.device_id, entities=wanted).SerializeToString()
         timeout = _SLOW * self.model.config.p4runtime.timeout
         call = self.channel.unary_stream(f"/{SERVICE}/Read")(request, metadata=metadata, timeout=timeout)
         try:
-            return [entity async for body in call for entity in p4r.ReadResponse.FromString(body).entities]
+            return [body async for body in call]
         except grpc.aio.AioRpcError as error:
             raise CallFailed(reply_of(error)) from None
 
@@ -181,8 +186,8 @@ class Device:
             return
         (pipeline, store), old, journal = found, self.store, self.model.journal
         same_program = old is not None and old.program.raw == store.program.raw
-        if old and same_program and old.values == store.values:
-            self.pipeline = pipeline  # whose P4Info may have other ids
+        if old and same_program and (old is store or old.values == store.values):
+            self.pipeline, old.digest = pipeline, store.digest  # its P4Info may have other ids
             return
         if old and not expected:
             count = sum(old.values.get(key) != store.values.get(key) for key in old.values | store.values)

@@ -78,10 +78,8 @@ class Proxy:
             for job in jobs:
                 stack.callback(asyncio.create_task(job()).cancel)
             # Writes are better verified a moment late than let through a network that is still uncertain.
-            with suppress(TimeoutError):
-                async with asyncio.timeout(self._config.p4runtime.timeout):
-                    for device in self.devices:
-                        await device.tried.wait()
+            for device in self.devices:
+                await device.tried.wait()
             await model.report_standing()
             stack.callback(asyncio.create_task(model.keep_settling()).cancel)
             for server, relay in servers:

@@ -50,8 +50,9 @@ class Edit(NamedTuple):
 
 
 class Store:
-    def __init__(self, program: Program, edits: Iterable[Edit] = ()) -> None:
+    def __init__(self, program: Program, edits: Iterable[Edit] = (), digest: bytes = b"") -> None:
         self.program = program
+        self.digest = digest  # of the reading that gave the values, until they change
         self.values = {edit.key: edit.value for edit in edits if edit.value is not None}
 
     def items(self) -> Iterator[Item]:
@@ -95,6 +96,7 @@ class Store:
         return updates
 
     def commit(self, edits: Iterable[Edit]) -> None:
+        self.digest = b""
         for edit in edits:
             if edit.value is None:
                 self.values.pop(edit.key, None)
