@@ -35,7 +35,7 @@ SHAPES: dict[str, Shape] = {
 }
 _LEAST_FLOWS = 50  # for each source, which leaves room for the faults
 _SAMPLE = 2000  # packets whose comparison is timed
-_COLUMNS = (
+COLUMNS = (
     *(
         "Network",
         "Rules a switch",
@@ -112,7 +112,7 @@ def p4_paths(settings: Settings) -> Table:
         f"{FAULTS} faults and {Pace().rate:,.0f} probes a second for each source. Half and All run from "
         "the first alteration, and leave out Load and Plan. Silent faults lose the probe, and have a round "
         "of their own.",
-        _COLUMNS,
+        COLUMNS,
     )
     for name, shape in SHAPES.items():
         for size in SIZES:

@@ -178,7 +178,8 @@ def probe(
 def _ends(topology: Topology, flag: str, given: Sequence[str]) -> dict[Host, str]:
     from veriproxy.formats.text import excerpt
 
-    hosts, ends = {host.name: host for host in topology.hosts}, {}
+    hosts = {host.name: host for host in topology.hosts}
+    ends: dict[Host, str] = {}
     for text in given:
         name, _, place = text.partition("=")
         if not place:

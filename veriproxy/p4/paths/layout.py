@@ -190,6 +190,6 @@ class _Writes:
 def _uncast(value: Expr) -> tuple[Expr, int]:
     """p4c writes a cast as an `and` with a constant. Returns what is inside, and the bits that are kept."""
     mask = -1
-    while isinstance(value, code.Op) and value.name == "&" and isinstance(value.operands[1], int):
-        value, mask = value.operands[0], mask & value.operands[1]
+    while isinstance(value, code.Op) and value.name == "&" and isinstance(bits := value.operands[1], int):
+        value, mask = value.operands[0], mask & bits
     return value, mask

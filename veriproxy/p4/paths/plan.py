@@ -1,4 +1,4 @@
-"""Chooses the probes between some hosts: enough to hit every entry on the way, and to take every path."""
+"""Chooses the probes between some hosts: enough to hit every entry, take every path and tell hops apart."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Host, Port
 from veriproxy.p4.code import Var
-from veriproxy.p4.engine.ways import Way
+from veriproxy.p4.engine.ways import Way, WayHop
 from veriproxy.p4.entries import Entry
 from veriproxy.p4.files import uncollected
 from veriproxy.p4.paths.capture import address_of
@@ -76,19 +76,21 @@ def make_plan(reader: Reader, sources: Sequence[Host], sinks: Sequence[Host], ma
 
 def _add(plan: Plan, reader: Reader, source: Host, sinks: Sequence[Host], wanted: PacketSet) -> None:
     pairs = {sink.at: _Pair(reader, source, sink) for sink in sinks}
-    hops: set[object] = set()
+    # What has come with each hop in every probe so far. A loss can't be pinned on one among those.
+    company: dict[WayHop, frozenset[WayHop]] = {}
     paths: set[object] = set()
     for way in reader.network.ways(source.at, next(iter(pairs.values())).sendable & wanted):
         last = way.hops[-1]
         pair = pairs.get(Port(last.switch, last.out_port or 0)) if way.fate is Fate.EXIT else None
         plan.undecided += way.fate is Fate.UNKNOWN
         path = tuple(hop[:3] for hop in way.hops)
-        if pair is None or (path in paths and hops.issuperset(way.hops)):
+        hops = frozenset(way.hops)
+        if pair is None or (path in paths and all(hop in company and company[hop] <= hops for hop in hops)):
             continue
-        probes = pair.probes(way, path)
+        probes = pair.probes(way)
         plan.undecided += not probes
         if probes:
-            hops.update(way.hops)
+            company.update({hop: company[hop] & hops if hop in company else hops for hop in hops})
             paths.add(path)
         plan.probes += probes
         plan.rules.update(use for probe in probes for one in probe.paths for use in uses_of(one))
@@ -126,15 +128,15 @@ class _Pair:
             self._network.packets(f"hdr.{var}={value}") for var, value in values.items() if self._matters(var)
         )
 
-    def probes(self, way: Way, path: tuple[object, ...]) -> list[Probe]:
-        """Each is run through the programs, and kept only if it takes the path."""
+    def probes(self, way: Way) -> list[Probe]:
+        """Each is run through the programs, and kept only if it goes that way."""
         packets, found = way.packets, []
         for preferred in self._preferred:
             packets = packets & preferred or packets
         for flow in range(1 if way.certain else FLOWS):
             if trail := self._frame(packets if not flow else way.packets, flow):
                 predictions = self._network.predict(self._source, trail.frame)
-                if any(tuple(hop[:3] for hop in one.hops) == path for one in predictions):
+                if any(_follows(one, way) for one in predictions):
                     found.append(Probe(self._source, self._sink, trail, predictions))
                     self.made += 1
         return found
@@ -147,6 +149,13 @@ class _Pair:
         example = packets.example()
         source, target = example.get("tp_src")[0] or port, example.get("tp_dst")[0] or PORTS[1]
         return self._builder.build(self._network.field_values(self._source.switch, example), (source, target))
+
+
+def _follows(prediction: Prediction, way: Way) -> bool:
+    return len(prediction.hops) == len(way.hops) and all(
+        hop[:3] == planned[:3] and (not way.certain or set(planned.entries) <= set(hop.entries))
+        for hop, planned in zip(prediction.hops, way.hops, strict=True)
+    )
 
 
 def _mac(host: Host, otherwise: bytes) -> bytes:
