@@ -96,7 +96,11 @@ def test_with_one_entry_altered_the_fault_names_that_switch(stock, switch, alter
 def test_the_invariants_are_checked_too(stock):
     (stock / "veriproxy.yaml").unlink()
     status, report = check(stock)
-    assert (status, report["faults"], {one["invariant"] for one in report["violations"]}) == (1, [], {"blackhole"})
+    assert (status, report["faults"], {one["invariant"] for one in report["violations"]}) == (
+        1,
+        [],
+        {"blackhole"},
+    )
 
 
 def test_a_report_has_both_paths(stock):
@@ -211,9 +215,7 @@ def test_a_switch_that_adds_no_record_is_said_to_be_unchecked(stock):
     healthy = compared(stock, "h2", arrivals(target, packet(H1, H2)))
     assert (named(healthy), healthy.partial) == ([], 1)
     target.switches["s3"].write(route(H2, 32, 1))
-    assert named(compared(stock, "h3", arrivals(target, packet(H1, H2)))) == [
-        ("suboptimal_routing", "s3")
-    ]
+    assert named(compared(stock, "h3", arrivals(target, packet(H1, H2)))) == [("suboptimal_routing", "s3")]
 
 
 def test_a_field_that_is_rewritten_and_matched_gives_no_false_fault(stock):
