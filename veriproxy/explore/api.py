@@ -23,6 +23,7 @@ File = str | PathLike[str]
 _Choice = TypeVar("_Choice", bound=StrEnum)
 
 MAX_WORKERS = 256
+DEPTH = 10_000  # steps; without a limit, one endless run would keep the search from all the others
 
 
 def explore(
@@ -82,7 +83,7 @@ def explore(
     plan = replace(plan, strategies=frozenset(chosen), same_flow=same_flow or same_connection)
 
     megabytes = max_megabytes or 0.75 * megabytes_installed() / (workers + 1 if workers > 1 else 1)
-    tally = Tally(Limits(max_seconds, megabytes, max_states, max_depth, _choice(until, Until)))
+    tally = Tally(Limits(max_seconds, megabytes, max_states, max_depth or DEPTH, _choice(until, Until)))
     tally.names, tally.progress = plan.selection.names, progress
     method = Method(reduce, walks or 1000, seed, workers, scheduler)
     return run(plan, method, tally, None if save is None else Path(save))

@@ -1,8 +1,6 @@
 """Runs one search from a plan to a result."""
 
-import _thread
 import gc
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import MISSING, dataclass, fields
@@ -13,11 +11,12 @@ from veriproxy.errors import InputError
 from veriproxy.explore.findings import saved
 from veriproxy.explore.findings.counterexample import Counterexample
 from veriproxy.explore.findings.playback import UNREPEATABLE, tell
-from veriproxy.explore.findings.shrink import shrink
+from veriproxy.explore.findings.shrink import SECONDS, shrink
 from veriproxy.explore.plan import Plan
 from veriproxy.explore.product import Product
 from veriproxy.explore.properties.selection import EXCEPTION
 from veriproxy.explore.result import Result
+from veriproxy.explore.search.alarm import Overdue, alarm
 from veriproxy.explore.search.graph import search
 from veriproxy.explore.search.system import Remark, Weight
 from veriproxy.explore.search.tally import Stop, Stopped, Tally
@@ -41,15 +40,23 @@ class Method:
     workers: int
     scheduler: str | None
 
+    @property
+    def spreads(self) -> bool:
+        return bool(self.scheduler) or self.workers > 1
+
 
 def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result:
-    product = Product(plan)
-    walking = Strategy.RANDOM in plan.strategies
-    reduce = method.reduce and not walking and not product.irreducible
-    stop, torn = None, True  # torn: it may have ended in the middle of a step
+    walking, limit = Strategy.RANDOM in plan.strategies, tally.limits.seconds
+    reduce = method.reduce and not walking
+    notes: list[str] = []
+    product, stop, torn = None, None, True  # torn: it may have ended in the middle of a step
     try:
-        with _alarm(tally), _no_collection():
-            if method.scheduler or method.workers > 1:
+        with alarm(limit and limit + _GRACE), _no_collection():
+            product = Product(plan)
+            if reduce and product.irreducible:
+                reduce = False
+                notes.append(f"partial-order reduction was off, because {product.irreducible}")
+            if method.spreads:
                 _spread(plan, product, method, tally, reduce)
             elif walking:
                 walk(product, tally, method.seed, range(method.walks), set())
@@ -58,21 +65,18 @@ def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result
         torn = False
     except Stopped as stopped:
         stop, torn = stopped.why, False
-    except KeyboardInterrupt:
-        late = tally.limits.seconds is not None and tally.seconds >= tally.limits.seconds + _GRACE
-        stop = Stop.TIME if late else Stop.INTERRUPT
+    except KeyboardInterrupt as interruption:
+        stop = Stop.TIME if isinstance(interruption, Overdue) else Stop.INTERRUPT
     except MemoryError:
         stop = Stop.MEMORY
     seconds = tally.seconds
-    tally.record(product.caveats(), tuple)
+    tally.record(product.caveats() if product else (), tuple)
+    notes += (remark.message for remark, _ in tally.remarks(Weight.NOTE))
 
-    notes = [remark.message for remark, _ in tally.remarks(Weight.NOTE)]
-    if method.reduce and not walking and product.irreducible:
-        notes.append(f"partial-order reduction was off, because {product.irreducible}")
     violations = []
-    if found := tally.remarks(Weight.VIOLATION):
-        violations = _counterexamples(plan, Product(plan) if torn else product, found)
-    if violations and folder:
+    if product and (found := tally.remarks(Weight.VIOLATION)):
+        violations = _counterexamples(plan, method, Product(plan) if torn else product, found)
+    if product and violations and folder:
         digest = saved.app_digest(product.world.files)
         try:
             violations = [saved.save(one, saved.record(one, plan, digest), folder) for one in violations]
@@ -109,20 +113,22 @@ def _spread(plan: Plan, product: Product, method: Method, tally: Tally, reduce: 
 
 
 def _counterexamples(
-    plan: Plan, product: Product, found: list[tuple[Remark, tuple[str, ...]]]
+    plan: Plan, method: Method, product: Product, found: list[tuple[Remark, tuple[str, ...]]]
 ) -> list[Counterexample]:
     paths = [path for _, path in found]
     with suppress(KeyboardInterrupt):  # the long runs will do
         for at, (remark, path) in enumerate(found[:_MOST_SHORTENED]):
-            paths[at] = shrink(product, remark, path)
+            with alarm(SECONDS + _GRACE):
+                paths[at] = shrink(product, remark, path)
     product = Product(plan)  # so that a finding rests on nothing but the app and the steps
     told = []
     for (remark, _), path in zip(found, paths, strict=True):
         if (story := tell(product, remark, path)) is None:
+            hint = "Or a property keeps state outside run.memory"
+            hint += ", or a worker lacks a file (list it under explore.files)" * bool(method.scheduler)
             raise InputError(
                 f"the app behaves differently on replay: the search found {remark.name} ({remark.message}), "
-                f"but the same {len(path)} steps don't lead there again. {UNREPEATABLE}. Or a property keeps "
-                "state outside run.memory",
+                f"but the same {len(path)} steps don't lead there again. {UNREPEATABLE}. {hint}",
                 str(plan.app),
             )
         told.append(story)
@@ -175,21 +181,6 @@ def _settings(step: object) -> Iterator[str]:
             yield f"x{value}"
         elif value != field.default:
             yield str(value) if field.default is MISSING else f"{field.name}={value}"
-
-
-@contextmanager
-def _alarm(tally: Tally) -> Iterator[None]:
-    """The search looks at the clock between steps, and one step may never end."""
-    if tally.limits.seconds is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    delay = min(max(tally.limits.seconds - tally.seconds, 0) + _GRACE, threading.TIMEOUT_MAX)
-    timer = threading.Timer(delay, _thread.interrupt_main)
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from time import monotonic
 from veriproxy.explore.search.system import Expansion, Remark, System
 
 _EXPANSIONS = 5_000  # for the search for a shortest run
-_SECONDS = 3.0  # in all; past that, the shortest so far will do
+SECONDS = 3.0  # in all; past that, the shortest so far will do
 
 
 def shrink(system: System, remark: Remark, path: Sequence[str]) -> tuple[str, ...]:
@@ -20,7 +20,7 @@ class _Shrinker:
         self._system = system
         self._wanted = remark.identity
         self._known: dict[Hashable, Expansion] = {}
-        self._due = monotonic() + _SECONDS
+        self._due = monotonic() + SECONDS
 
     def shrink(self, path: tuple[str, ...]) -> tuple[str, ...]:
         path = self._try(path, len(path)) or path

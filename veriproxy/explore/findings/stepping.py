@@ -80,7 +80,7 @@ class Stepper:
         brief.maxdict = brief.maxlist = brief.maxset = brief.maxtuple = 20
         brief.maxstring = brief.maxother = 80
         for name, value in vars(self._product.world.app(pair[0])).items():
-            if name not in _INHERITED and not name.startswith("_events"):
+            if name not in _INHERITED and not name.startswith("_event"):
                 yield f"{name} = {brief.repr(value)}"
 
     def _enabled(self, pair: Pair) -> Iterator[str]:

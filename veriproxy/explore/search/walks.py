@@ -6,12 +6,10 @@ from random import Random
 from veriproxy.explore.search.system import System
 from veriproxy.explore.search.tally import Tally
 
-LONGEST = 10_000  # steps in a walk, unless the depth has a limit
 
 
 def walk(system: System, tally: Tally, seed: int, numbers: Iterable[int], seen: set[Hashable]) -> None:
     """Takes the walks with these numbers, and adds their states to `seen`. Raises Stopped at a limit."""
-    longest = LONGEST if tally.limits.depth is None else tally.limits.depth
     for number in numbers:
         random, state = Random(f"{seed}/{number}"), system.initial
         path: list[str] = []
@@ -21,7 +19,7 @@ def walk(system: System, tally: Tally, seed: int, numbers: Iterable[int], seen: 
             seen.add(state)
             tally.states = len(seen)
             tally.record(remarks, path.copy)
-            if not moves or len(path) >= longest:
+            if not moves or len(path) == tally.limits.depth:
                 break
             name, state, _, remarks = moves[random.choice(range(len(moves)) if allowed is None else allowed)]
             path.append(name)
