@@ -36,6 +36,7 @@ def veriproxy_explore(request: pytest.FixtureRequest, tmp_path: Path) -> "Callab
         __tracebackhide__ = True
         if isinstance(given := options.get("properties"), list | tuple):
             options["properties"] = [here / one if str(one).endswith(".py") else one for one in given]
-        return assert_safe(here / app, here / config, **{"save": tmp_path} | options)
+        options.setdefault("save", tmp_path)
+        return assert_safe(here / app, here / config, **options)
 
     return explore

@@ -59,7 +59,9 @@ _FOR_REPLAY = {"app", "config", "properties", "finding", "step", "mermaid", "as_
     help="Stop when a process takes this much.  [default: 3/4 of the machine's]",
 )
 @click.option("--max-states", metavar="N", type=click.IntRange(1), help="Stop after this many states.")
-@click.option("--max-depth", metavar="N", type=click.IntRange(1), help="Cut runs off after N steps.  [default: 10000]")
+@click.option(
+    "--max-depth", metavar="N", type=click.IntRange(1), help="Cut runs off after N steps.  [default: 10000]"
+)
 @click.option("--workers", metavar="N", type=click.IntRange(1), default=1, help="Use N local processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use the workers of this Dask cluster.")
 @click.option(

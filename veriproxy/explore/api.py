@@ -13,6 +13,7 @@ from veriproxy.explore.findings.playback import Replay, play_back
 from veriproxy.explore.findings.saved import Saved, load
 from veriproxy.explore.plan import Plan, Traffic, make_plan
 from veriproxy.explore.product import Product
+from veriproxy.explore.properties.invariants import VARIANT
 from veriproxy.explore.properties.selection import EXCEPTION, Wanted
 from veriproxy.explore.result import Result
 from veriproxy.explore.search.tally import Limits, Tally, Until, megabytes_installed
@@ -129,13 +130,27 @@ def plan_replay(
 ) -> tuple[Plan, Saved]:
     saved = load(finding)
     plan = make_plan(app, config, saved.traffic, properties, scenario)
-    if saved.invariant not in (*plan.selection.names, EXCEPTION):
-        if properties is not None:
+    if properties is None and not _name_in(plan, saved):
+        try:
+            plan = make_plan(app, config, saved.traffic, [saved.invariant.strip()], scenario)
+        except InputError as error:
             raise InputError(
-                f'it is a finding of "{saved.invariant}", which is not among those given', str(finding)
-            )
-        plan = make_plan(app, config, saved.traffic, [saved.invariant], scenario)
-    return plan, saved
+                f"{error}. If it is in a file of yours, give that with --property", str(finding)
+            ) from None
+    if not (name := _name_in(plan, saved)):
+        raise InputError(
+            f'it is a finding of "{saved.invariant}", which is not among those given', str(finding)
+        )
+    return plan, saved.model_copy(update={"invariant": name})
+
+
+def _name_in(plan: Plan, saved: Saved) -> str | None:
+    """The finding's property, if the plan checks it. Otherwise a replay would seem to pass."""
+    names = [EXCEPTION, *(hook.name for hook in plan.selection.hooks)]
+    if saved.variant == VARIANT:
+        names = [policy.name or policy.check_name for policy in plan.selection.policies]
+    alike = (name for name in names if name.lower() == saved.invariant.strip().lower())
+    return saved.invariant if saved.invariant in names else next(alike, None)
 
 
 def _choice(word: str, choices: type[_Choice]) -> _Choice:

@@ -150,7 +150,7 @@ def _shortfalls(plan: Plan, method: Method, tally: Tally, stop: Stop | None) -> 
     if tally.cut:
         yield f"runs were cut off at the depth limit of {limits.depth:,} steps"
     if tally.endless:
-        yield f"from {tally.endless:,} states the run never ends, so what must hold at its end was not checked"
+        yield f"from {tally.endless:,} states the run never ends, so nothing could be checked at its end"
     for strategy in sorted(plan.strategies):
         if strategy is Strategy.RANDOM:
             yield f"random walks ({method.walks:,}, with the seed {method.seed}) are a sample of the runs"

@@ -45,8 +45,9 @@ def make_plan(
     properties: Iterable[Wanted] | None = None,
     scenario: Scenario | None = None,
 ) -> Plan:
-    if config is None and not (config := Path(CONFIG_NAME)).exists():
+    if config is None and not Path(CONFIG_NAME).exists():
         raise InputError(f"there is no {CONFIG_NAME} here; name the file that has the topology with -c")
+    config = config or Path(CONFIG_NAME)
     settings = load_config(config)
     if not settings.topology.switches:
         raise InputError("it has no switches; give `switches`, `links` and `hosts`", str(config))

@@ -25,12 +25,12 @@ _Judged = tuple[str, int | None, Access, tuple[Remark, ...]]
 
 class Product:
     def __init__(self, plan: Plan) -> None:
-        self._discovery = None
+        discovery = None
         if plan.traffic.concolic:
             from veriproxy.explore.concolic import Concolic
 
-            self._discovery = Concolic()
-        self.world = world = World(plan.app, plan.topology, plan.scenario, discovery=self._discovery)
+            discovery = Concolic()
+        self.world = world = World(plan.app, plan.topology, plan.scenario, discovery=discovery)
         selection = plan.selection
         if Strategy.UNUSUAL in plan.strategies and (hook := hook_of(note_order)):
             selection = replace(selection, hooks=(*selection.hooks, hook))
@@ -108,14 +108,14 @@ class Product:
         return self._monitor.state(state, self._memories[number], self.world.quiet(state), False)
 
     def caveats(self) -> Sequence[Remark]:
-        notes = [*self.world.notes, *getattr(self._discovery, "notes", ())]
         return [
             *(Remark(Weight.DOUBT, "concolic", gap) for gap in sorted(self.world.gaps)),
-            *(Remark(Weight.NOTE, "model", note) for note in notes),
+            *(Remark(Weight.NOTE, "model", note) for note in self.world.notes),
         ]
 
     def _judge(self, pair: Pair, step: Step) -> _Judged:
         (state, number), (transition, after, effect) = pair, step
+        judged: _Judged
         if not self._monitor.minds(effect.events):
             judged = self._ignored[effect] = transition.name, None, self._access(step, 0, 0), ()
             return judged

@@ -9,6 +9,8 @@ from veriproxy.report.escape import printable
 
 @dataclass(frozen=True, slots=True)
 class Result:
+    """Its text is the command's report."""
+
     states: int
     transitions: int
     seconds: float

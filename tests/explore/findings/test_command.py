@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 from tests.cli.running import run, run_json
 from tests.explore.search.apps import HUB, LINE, ONE_SWITCH, REPAIRED, RING, SIMPLE, write_app
+from veriproxy import InputError
 from veriproxy.cli import explore as command
 from veriproxy.cli import main
 from veriproxy.explore import exploration, explore, replay
@@ -168,6 +169,17 @@ def test_a_replay_of_an_app_that_depends_on_a_file_blames_the_app(tmp_path):
     assert "not repeatable" in replay(file, app, config).divergence
 
 
+def test_a_replay_never_passes_for_want_of_the_property_or_of_the_runs_end(tmp_path):
+    policy = "invariants: [{name: loop, check: isolation, from: h1, to: h2}]"
+    app, config = write_app(tmp_path, "rule(2)", ONE_SWITCH + policy)
+    found = {one.invariant: one.file for one in explore(app, config, pings=1, save="found").violations}
+    assert replay(found["loop"], app, config).exit_status == 1
+    write_app(tmp_path, "rule(2); from os_ken.lib import hub; hub.spawn_after(1, int)")
+    assert replay(found["forgotten_packets"], app, config).exit_status == 3
+    with pytest.raises(InputError, match='a finding of "loop"'):
+        replay(found["loop"], app, config)
+
+
 def test_a_violation_at_start_up_is_saved_and_replayed(tmp_path):
     app, config = write_app(tmp_path)
     app.write_text(
@@ -197,7 +209,8 @@ def test_stepping_shows_the_state_and_goes_back(finding):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_finding_is_read_however_an_editor_saved_it(finding, encoding):
-    finding.write_bytes(("The loop\n\n" + finding.read_text()).replace("\n", "\r\n").encode(encoding))
+    text = finding.read_text().replace('"loop"', '"Loop "')
+    finding.write_bytes(f"The loop\n\n```\n{text}```".replace("\n", "\r\n").encode(encoding))
     assert replay(finding, SIMPLE, RING).violation
 
 

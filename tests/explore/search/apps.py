@@ -6,8 +6,7 @@ from tests.support import ROOT
 
 EXAMPLES = ROOT / "examples" / "explore"
 SIMPLE, REPAIRED, LINE, RING = (
-    EXAMPLES / "learning_switch" / name
-    for name in ("simple.py", "repaired.py", "line.yaml", "ring.yaml")
+    EXAMPLES / "learning_switch" / name for name in ("simple.py", "repaired.py", "line.yaml", "ring.yaml")
 )
 
 ONE_SWITCH = """\
@@ -33,11 +32,11 @@ class App(OSKenApp):
         msg, dp = ev.msg, ev.msg.datapath
 
         def out(*ports):
-            dp.send_msg(parser.OFPPacketOut(dp, msg.buffer_id, msg.in_port, [*map(parser.OFPActionOutput, ports)]))
+            actions = [*map(parser.OFPActionOutput, ports)]
+            dp.send_msg(parser.OFPPacketOut(dp, msg.buffer_id, msg.in_port, actions))
         def rule(*ports):
             match, actions = parser.OFPMatch(in_port=msg.in_port), [*map(parser.OFPActionOutput, ports)]
             dp.send_msg(parser.OFPFlowMod(dp, match, 0, ofp.OFPFC_ADD, actions=actions))
-
 """
 HUB = "out(ofp.OFPP_FLOOD)"
 

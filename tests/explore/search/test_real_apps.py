@@ -174,9 +174,7 @@ def test_reduction_is_off_where_it_would_be_unsound(options, why):
 
 @pytest.mark.parametrize("strategy", ["pkt-seq", "no-delay", "unusual", "flow-ir"])
 def test_a_strategy_explores_less_and_proves_nothing(strategy):
-    scenario = Scenario(
-        (Send("h1", "udp,nw_dst=10.0.0.2"), Ping("h1", "h2")), expiry=Expiry.OFF
-    )
+    scenario = Scenario((Send("h1", "udp,nw_dst=10.0.0.2"), Ping("h1", "h2")), expiry=Expiry.OFF)
     whole, part = (explore(SIMPLE, LINE, scenario=scenario, strategies=chosen) for chosen in ([], [strategy]))
     assert (whole.exit_status, part.exit_status, part.complete) == (0, 3, False)
     assert part.transitions < whole.transitions

@@ -83,7 +83,13 @@ def play_back(product: Product, plan: Plan, saved: Saved, watch: Watcher | None 
         difference = (
             f"{difference}; then {stuck}" if difference else f"{stuck}; what can happen is {possible}"
         )
-    return Replay(tuple(steps), violation, difference and f"{difference}. {_cause(product, plan, saved)}.")
+    cause = _cause(product, plan, saved)
+    if cause and not violation and not difference:
+        difference = "the steps are the same, but no longer end in the violation"
+    cause = (
+        cause or f"The code and the configuration are the same, so the app is not repeatable. {UNREPEATABLE}"
+    )
+    return Replay(tuple(steps), violation, difference and f"{difference}. {cause}.")
 
 
 def _play(product: Product, names: Sequence[str]) -> Iterator[tuple[Step, Pair, tuple[Remark, ...]]]:
@@ -116,6 +122,4 @@ def _cause(product: Product, plan: Plan, saved: Saved) -> str:
         causes.append(f"the app's code is not that of {saved.app} when the finding was saved")
     if setting_digest(plan) != saved.setting_digest:
         causes.append("the topology or the scenario is not the one that it was saved with")
-    if not causes:
-        return f"The code and the configuration are the same, so the app is not repeatable. {UNREPEATABLE}"
-    return "The cause: " + ", and ".join(causes)
+    return "The cause: " + ", and ".join(causes) if causes else ""

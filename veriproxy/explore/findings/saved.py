@@ -25,7 +25,7 @@ _Count = Annotated[int, Field(ge=0, le=1_000_000)]
 
 
 class _Model(BaseModel):
-    model_config = ConfigDict(strict=True, frozen=True)
+    model_config = ConfigDict(frozen=True)
 
 
 class SavedStep(_Model):
@@ -100,10 +100,10 @@ def save(found: Counterexample, saved: Saved, folder: Path) -> Counterexample:
 
 def load(path: Path) -> Saved:
     text = read_text(path, MAX_CHARACTERS)
-    # An editor or a mail program may have put a title above it.
-    start = found.start() if (found := re.search(r"^[ \t]*\{", text, re.MULTILINE)) else 0
+    # An editor or a mail program may have put a title above it, or a fence around it.
+    start = found.end() - 1 if (found := re.search(r"^[ \t]*\{", text, re.MULTILINE)) else 0
     try:
-        data = json.loads("\n" * text.count("\n", 0, start) + text[start:])
+        data = json.JSONDecoder().raw_decode(text, start)[0]
     except json.JSONDecodeError as error:
         raise InputError(
             f"not a saved finding, which is JSON: {error.msg}", f"{path}:{error.lineno}"
@@ -112,7 +112,7 @@ def load(path: Path) -> Saved:
         raise InputError("not a saved finding: its values are too deep or too long", str(path)) from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError("not a finding that `veriproxy explore` saved", str(path))
-    if data.get("version") != VERSION:
+    if data.get("version") not in (VERSION, str(VERSION)):
         version = str(data.get("version"))[:20]
         raise InputError(
             f"its format has version {version}, and this veriproxy reads version {VERSION}", str(path)

@@ -1,4 +1,4 @@
-"""What a property sees of a run. Each look is noted, so the reduction keeps the orders that it tells apart."""
+"""What a property sees of a run. Each look is noted, so the reduction keeps the orders that matter."""
 
 from collections.abc import Mapping, MutableMapping
 from typing import Any

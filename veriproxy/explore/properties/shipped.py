@@ -119,7 +119,7 @@ def _for_a_host(packet: Packet, run: Run) -> bool:
 
 
 def _refused_as_sent(event: Received, run: Run) -> bool:
-    """The network did its part, if the addressee objects only to an address or a tag that a sender made up."""
+    """The network did its part, if the addressee objects only to what a sender made up."""
     packet = event.packet
     if packet.kind == "packet" and event.host == packet.to and packet.frame == packet.original:
         return True

@@ -25,7 +25,9 @@ def alarm(seconds: float | None) -> Iterator[None]:
             raise Overdue
 
     before = signal.signal(_SIGNAL, ring)
-    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), signal.pthread_kill, (threading.get_ident(), _SIGNAL))
+    timer = threading.Timer(
+        min(seconds, threading.TIMEOUT_MAX), signal.pthread_kill, (threading.get_ident(), _SIGNAL)
+    )
     timer.start()
     try:
         yield

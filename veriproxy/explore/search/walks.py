@@ -7,7 +7,6 @@ from veriproxy.explore.search.system import System
 from veriproxy.explore.search.tally import Tally
 
 
-
 def walk(system: System, tally: Tally, seed: int, numbers: Iterable[int], seen: set[Hashable]) -> None:
     """Takes the walks with these numbers, and adds their states to `seen`. Raises Stopped at a limit."""
     for number in numbers:
