@@ -20,6 +20,7 @@ import click
 
 from bench import (
     dumps,
+    explore,
     fat_tree,
     filters,
     monitors,
@@ -52,6 +53,7 @@ EXPERIMENTS: dict[str, Callable[[Settings], Table]] = {
     "sample-check": samples.sample_check,
     "probes": probes.probes,
     "p4-paths": p4_paths.p4_paths,
+    "explore": explore.pings,
     "proxy-throughput": proxy_simulated.throughput,
     "proxy-delay": proxy_simulated.delay,
     "proxy-intake": proxy_ovs.intake,

@@ -19,6 +19,10 @@ PUBLIC = {
         Response Rule RuleChange RuleViolation Switches Term Topology TracedHop Verdict Verifier Violation
         build_topology describe invariant rule_invariant verifier_from_config verifier_from_snapshot
     """,
+    "veriproxy.explore": """
+        Counterexample Replay Result Run Step assert_safe at_end explore in_every_state on_event replay
+        when_quiet
+    """,
     "veriproxy.osken": "Guard Refused install",
     "veriproxy.testing": "Network",
 }
