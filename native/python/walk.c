@@ -140,7 +140,7 @@ static PyObject *classify(PyObject *self, PyObject *args)
         (wanted == VP_WANT_LOOPS ? vp_walk_start_for_loops : vp_walk_start_at_edges)(walk);
     if ((((WalkObject *)self)->lazy = lazy))
         return PyList_New(0);
-    walk->explaining = by_rule;
+    walk->explaining = walk->by_rule = by_rule;
     vp_walk_explore(walk);
     vp_walk_classify(walk, wanted);
     return list_classes(self, walk);

@@ -40,7 +40,7 @@ static void enqueue(const struct vp_run *run, bool unfinished)
         return;
     struct vp_state state = run->state;
     state.header = vp_header_id(walk, &run->header);
-    state.history = 0;
+    state.history = walk->by_rule ? state.history : 0;
     if (state.actions.first == state.actions.end)
         state.actions = (struct vp_actions){NULL, NULL};
     uint32_t id = vp_walk_intern(walk, &walk->states, &state, sizeof state);

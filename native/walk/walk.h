@@ -99,6 +99,7 @@ struct vp_walk {
     uint32_t any_packet; /* the header that starts share, once it is made */
     bool concrete;       /* one packet, whose TTL counts down and expires */
     bool explaining;     /* keep the rules that each copy matched */
+    bool by_rule;        /* and never merge runs that matched different ones */
     bool tunnels_matter;
     bool recirculates; /* a switch may have taken some packet through its datapath twice */
     bool for_loops;    /* its graph has only the copies that can go on to circle */

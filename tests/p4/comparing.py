@@ -24,7 +24,7 @@ def _route(hops):
 
 
 def _agree(arrivals, outcomes):
-    """Whether the model is certain. Either way, it must allow what happened, and be right where it is sure."""
+    """Whether the model is certain. It must allow what happened, and be right where it is sure."""
     real = Counter(_route(one.hops) for one in arrivals if one.host)
     exits = [one for one in outcomes if one.fate is Fate.EXIT]
     assert {_route(one.hops) for one in exits if one.certain} <= real.keys()

@@ -27,8 +27,16 @@ HEADERS = {
     "udp": {"sport": 16, "dport": 16, "rest": 32},
 }
 STANDARD = {
-    "ingress_port": 9, "egress_spec": 9, "egress_port": 9, "instance_type": 32, "packet_length": 32,
-    "enq_qdepth": 19, "mcast_grp": 16, "egress_rid": 16, "checksum_error": 1, "parser_error": 32,
+    "ingress_port": 9,
+    "egress_spec": 9,
+    "egress_port": 9,
+    "instance_type": 32,
+    "packet_length": 32,
+    "enq_qdepth": 19,
+    "mcast_grp": 16,
+    "egress_rid": 16,
+    "checksum_error": 1,
+    "parser_error": 32,
 }
 META = {"a": 8, "b": 8, "hop": 16}
 LABELS = [f"label[{at}]" for at in range(3)]
@@ -42,9 +50,24 @@ PARSER = {
     "udp": ("udp", None, {}),
 }
 _OPERATORS = {
-    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^",
-    ast.LShift: "<<", ast.RShift: ">>", ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=",
-    ast.Gt: ">", ast.GtE: ">=", ast.And: "and", ast.Or: "or", ast.Not: "not", ast.Invert: "~",
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.BitAnd: "&",
+    ast.BitOr: "|",
+    ast.BitXor: "^",
+    ast.LShift: "<<",
+    ast.RShift: ">>",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Not: "not",
+    ast.Invert: "~",
 }
 _OWNERS = {"std": "standard_metadata", "meta": "scalars"}
 _NAMED = {"label": "header_stack", "std": "header", "state": "register_array", "five": "calculation"}

@@ -92,7 +92,10 @@ def add_record(
     switch: int, table: int, priority: int, value: int, mask: int, slots: bytes, cookie: int = 0
 ) -> bytes:
     """The record that adds a rule, with no object made on the way."""
-    terms = _terms_of(value, mask)
+    return add_packed(switch, table, priority, pack_terms(value, mask), slots, cookie)
+
+
+def add_packed(switch: int, table: int, priority: int, terms: bytes, slots: bytes, cookie: int) -> bytes:
     counts = len(terms) // _TERM.size, len(slots) // SLOT_SIZE
     return (
         _HEAD.pack(switch, 0, table, priority, 0, *counts, ANY_GROUP, ANY_GROUP, 0, 0, 0, cookie, 0)
@@ -102,10 +105,10 @@ def add_record(
 
 
 def _pack_terms(match: Match) -> bytes:
-    return _terms_of(match.value, match.mask)
+    return pack_terms(match.value, match.mask)
 
 
-def _terms_of(value: int, left: int) -> bytes:
+def pack_terms(value: int, left: int) -> bytes:
     terms = b""
     while left:
         shift = (left.bit_length() - 1) & ~63

@@ -11,6 +11,7 @@ from veriproxy.errors import InputError
 from veriproxy.formats.text import decode_text
 
 MAX_BYTES = 1 << 29
+_MANY_OBJECTS = 50_000
 
 
 def read_bytes(path: Path) -> bytes:
@@ -55,4 +56,7 @@ def uncollected() -> Iterator[None]:
         yield
     finally:
         if enabled:
+            if gc.get_count()[0] > _MANY_OBJECTS and not gc.get_freeze_count():
+                gc.freeze()  # and back, which makes them old without looking at them
+                gc.unfreeze()
             gc.enable()

@@ -8,8 +8,8 @@ from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port, Topology
 from veriproxy.p4.engine.model import Model
+from veriproxy.p4.engine.names import Names
 from veriproxy.p4.engine.plan import Planner
-from veriproxy.p4.engine.spelling import Names
 from veriproxy.p4.engine.ways import Way, ways
 from veriproxy.p4.entries import Item, Update
 from veriproxy.p4.predict import Prediction, Predictor

@@ -1,8 +1,11 @@
 """Reads the entries in a switch's runtime JSON, as the tutorials' controller would write them."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from itertools import repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from veriproxy.p4.entries import CloneSession, Entry, Multicast
 from veriproxy.p4.files import uncollected
 from veriproxy.p4.program import Key, MatchKind, Table
 from veriproxy.p4.switch import Switch
+from veriproxy.p4.tables import Entries
 from veriproxy.p4.values import read_value
 
 KEYS = ("target", "p4info", "bmv2_json", "table_entries", "multicast_group_entries", "clone_session_entries")
@@ -38,29 +42,47 @@ class RuntimeReader:
     """Reads the files of one network."""
 
     def __init__(self) -> None:
-        self._tables: dict[Table, _TableReader] = {}
+        self._tables: dict[object, _TableReader] = {}
 
     def fill(self, switch: Switch, data: Mapping[str, Any], path: Path) -> None:
         refuse_misspelt(data, KEYS, str(path))
-        readers: dict[str, _TableReader] = {}
-        with uncollected(), _each(data, "table_entries", path) as nodes:
-            for node in nodes:
-                name = node.get("table")
-                if not isinstance(name, str):
-                    raise InputError('it needs a "table"')
-                if name not in readers:
-                    table = _table(switch, name)
-                    readers[name] = self._tables.setdefault(table, _TableReader(table))
-                entry, entries = readers[name].entry(node), switch.tables[readers[name].table.name]
-                if entry.match and not entries.table.constant:
-                    entries.put(entry)
-                else:
-                    entries.check_match(entry)
-                    switch.add(entry)
+        with uncollected():
+            if not self._fill_by_columns(switch, data.get("table_entries")):
+                with _each(data, "table_entries", path) as nodes:
+                    for node in nodes:
+                        switch.add(self._reader(switch, node.get("table")).entry(node))
         for kind, key in (Multicast, "multicast_group"), (CloneSession, "clone_session"):
             with _each(data, f"{key}_entries", path) as nodes:
                 for node in nodes:
                     switch.add(kind(_field(node, f"{key}_id", 32), _replicas(node.get("replicas"))))
+
+    def _reader(self, switch: Switch, name: object) -> "_TableReader":
+        if not isinstance(name, str):
+            raise InputError('it needs a "table"')
+        if (switch.program, name) not in self._tables:
+            self._tables[switch.program, name] = _TableReader(_table(switch, name))
+        return self._tables[switch.program, name]
+
+    def _fill_by_columns(self, switch: Switch, nodes: Any) -> bool:
+        """Reads like entries a column at a time, several times faster. After a mistake, nothing is kept."""
+        try:
+            alike: defaultdict[object, list[Any]] = defaultdict(list)
+            for node in nodes:
+                alike[node["table"], node["action_name"], len(node)].append(node)
+            for run in alike.values():
+                reader = self._reader(switch, run[0]["table"])
+                entries = switch.tables[reader.table.name]
+                if not reader.fill(entries, run):
+                    for node in run:
+                        if (
+                            entry := reader.entry(node)
+                        ).match is None and entries.default != reader.table.default:
+                            raise LookupError  # the last default counts, so the order matters
+                        switch.add(entry)
+        except (InputError, LookupError, TypeError, AttributeError):
+            switch.tables = {name: Entries(one.table) for name, one in switch.tables.items()}
+            return False
+        return True
 
 
 def refuse_misspelt(node: Mapping[str, Any], known: Any, place: str = "") -> None:
@@ -119,6 +141,40 @@ class _TableReader:
         self._keys = [(key, key.name, _Memo(partial(_pair, key))) for key in table.keys]
         self._actions = _Memo(self._action)
 
+    def fill(self, entries: Entries, nodes: list[Any]) -> bool:
+        """Of nodes with one action and one size. False unless each gives every key and no more."""
+        table = self.table
+        wanted = {
+            "table",
+            "match",
+            "action_name",
+            "action_params",
+            *(["priority"] if self._prioritised else []),
+        }
+        if nodes[0].keys() != wanted or table.constant or table.entries or not table.keys:
+            return False
+        action, memos = self._actions[nodes[0]["action_name"]]
+        matches, given = (list(map(itemgetter(key), nodes)) for key in ("match", "action_params"))
+        if set(map(len, matches)) != {len(table.keys)} or set(map(len, given)) != {len(memos)}:
+            return False
+        pairs = [_column(matches, name, memo) for _, name, memo in self._keys]
+        values = [
+            _column(given, one.name, memos[one.name], one.width) for one in table.actions[action].params
+        ]
+        priorities = list(map(itemgetter("priority"), nodes)) if self._prioritised else [0] * len(nodes)
+        if self._prioritised and not (_all_fit(priorities, 31) and all(priorities)):
+            return False
+        rows = zip(
+            repeat(table.name),
+            zip(*pairs, strict=True),
+            repeat(action),
+            zip(*values, strict=True) if values else repeat(()),
+            priorities,
+            repeat(()),
+        )
+        entries.put_all(list(map(tuple.__new__, repeat(Entry), rows)), pairs)
+        return True
+
     def entry(self, node: dict[str, Any]) -> Entry:
         """An entry whose values all fit."""
         if not _ENTRY_KEYS.issuperset(node):
@@ -168,6 +224,21 @@ class _TableReader:
         return found[0].name, {
             one.name: _Memo(partial(_value, width=one.width, name=one.name)) for one in params
         }
+
+
+def _all_fit(values: list[Any], width: int) -> bool:
+    return set(map(type, values)) == {int} and min(values) >= 0 and not max(values) >> width
+
+
+def _column(nodes: list[Any], name: str, memo: _Memo, width: int = 0) -> list[Any]:
+    """With a `width`, plain numbers stand for themselves."""
+    given = list(map(itemgetter(name), nodes))
+    if width and _all_fit(given, width):
+        return given
+    kinds = set(map(type, given))
+    return list(
+        map(memo.__getitem__, map(tuple if kinds == {list} else _frozen, given) if list in kinds else given)
+    )
 
 
 def _frozen(value: object) -> object:

@@ -1,7 +1,8 @@
 """The entries of one table, indexed so that a lookup costs one probe for each distinct mask."""
 
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, repeat
+from operator import itemgetter, lshift, or_
 
 from veriproxy.p4.entries import Entry, EntryError
 from veriproxy.p4.program import MatchKind, Table
@@ -57,6 +58,25 @@ class Entries:
         else:
             values[value] += (entry,)
         self.count += 1
+
+    def put_all(self, entries: Sequence[Entry], columns: Sequence[Sequence[tuple[int, int]]]) -> None:
+        """Adds many entries. `columns` has their pairs for each key."""
+        values: Iterable[int] = repeat(0)
+        masks: Iterable[int] = repeat(0)
+        for (width, is_range), column in zip(self._keys, columns, strict=True):
+            values, masks = (map(lshift, one, repeat(width)) for one in (values, masks))
+            if not is_range:
+                values, masks = (
+                    map(or_, values, map(itemgetter(0), column)),
+                    map(or_, masks, map(itemgetter(1), column)),
+                )
+        for entry, mask, value in zip(entries, masks, values, strict=False):
+            alike = self._masks.get(mask)
+            if alike is None or value in alike:
+                self.put(entry)
+            else:
+                alike[value] = (entry,)
+                self.count += 1
 
     def remove(self, entry: Entry) -> None:
         """Takes out an entry that `get` gave."""

@@ -13,7 +13,7 @@ from veriproxy.formats.text import excerpt, read_text
 from veriproxy.model.topology import Topology
 from veriproxy.p4.bmv2 import read_program
 from veriproxy.p4.code import DROP_PORT
-from veriproxy.p4.files import read_json
+from veriproxy.p4.files import read_json, uncollected
 from veriproxy.p4.network import Network
 from veriproxy.p4.program import Program
 from veriproxy.p4.runtime_json import RuntimeReader, refuse_misspelt
@@ -34,9 +34,10 @@ def read_network(directory: Path, config: Path | None = None, *, entries: bool =
             (one / CONFIG_NAME for one in folder.roots[:2] if os.path.exists(one / CONFIG_NAME)), None
         )
     configured = load_config(config, switches=topology.switches) if config else Config()
-    switches = [
-        folder.switch(name, given, index, entries) for index, (name, given) in enumerate(settings.items())
-    ]
+    with uncollected():
+        switches = [
+            folder.switch(name, given, index, entries) for index, (name, given) in enumerate(settings.items())
+        ]
     topology = _joined(topology, configured.topology, str(config))
     return Network(topology, switches, replace(configured, topology=topology))
 
@@ -87,6 +88,8 @@ def _joined(topology: Topology, configured: Topology, place: str) -> Topology:
     """The configuration may add hosts and links, and give a host other addresses."""
     for name in configured.switches.keys() - topology.switches.keys():
         raise InputError(f"{_TOPOLOGY} has no switch {excerpt(name)}", place)
+    for host in (host for host in configured.hosts if host.vlan):
+        raise InputError(f'a host of a P4 network has no "vlan", as {host.name} does; give a "match"', place)
     hosts = {host.name: host for host in (*topology.hosts, *configured.hosts)}
     links = {(link.source, link.target): link for link in (*configured.links, *topology.links)}
     for host in (host for host in hosts.values() for source, _ in links if source == host.at):

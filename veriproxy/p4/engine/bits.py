@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from veriproxy._native import Set
@@ -114,6 +114,7 @@ def _sum(a: Vector, b: Vector, carry: Bit) -> Vector:
     return tuple(total)
 
 
+@lru_cache(maxsize=4096)  # each run of a block starts as the one before it did
 def operate(name: str, left: int | Vector, right: int | Vector) -> Vector:
     """An operator of BMv2's with two operands, of which one is symbolic."""
     a = vector(left)
@@ -165,10 +166,12 @@ def cubes(headers: Set) -> Iterator[tuple[int, int]]:
             yield value, mask
 
 
-def runs(positions: Sequence[int]) -> list[tuple[int, int, int]]:
+def runs(positions: Sequence[int | None]) -> list[tuple[int, int, int]]:
     """Of each stretch of adjacent bits: its shift in the field, its mask, and its shift in a header."""
     found: list[tuple[int, int, int]] = []
     for at, position in enumerate(positions):
+        if position is None:
+            continue
         if at and positions[at - 1] == position + 1:
             found[-1] = (found[-1][0], found[-1][1] << 1 | 1, found[-1][2])
         else:

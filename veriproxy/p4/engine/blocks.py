@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import lru_cache
 
 from veriproxy._native import Set
 from veriproxy.model import actions
@@ -52,7 +53,7 @@ class _Undecided(Exception):
 
 
 class Blocks:
-    """Of one switch."""
+    """Of the switches with one program and the same ports."""
 
     def __init__(
         self, plan: Plan, ports: Collection[int], cpu_port: int | None, anywhere: bool = False
@@ -60,6 +61,7 @@ class Blocks:
         """Packets arrive only at `ports`, unless they may `anywhere`."""
         self.plan, self.cpu_port = plan, cpu_port
         self.ports = sorted({*ports, *([] if cpu_port is None else [cpu_port])})
+        self._cases: dict[object, list[Case]] = {}
         self.counts: dict[Set, int] = {}
         self.arrivals = EVERYTHING if anywhere else NOTHING
         for port in (*self.ports, ReservedPort.CONTROLLER):
@@ -70,6 +72,16 @@ class Blocks:
         self, node: Node, start: Start, given: Mapping[int, int] = {}, values: Mapping[Var, int] = {}
     ) -> list[Case]:
         """Raises Needs for a parameter that isn't `given`. Past a limit, the one case has an unknown fate."""
+        key = node, start, *given.items(), *values.items()
+        if key not in self._cases:
+            if len(self._cases) > _MAX_CASES:
+                self._cases.clear()
+            self._cases[key] = self._find(node, start, given, values)
+        return self._cases[key]
+
+    def _find(
+        self, node: Node, start: Start, given: Mapping[int, int], values: Mapping[Var, int]
+    ) -> list[Case]:
         limit = _MAX_CASES if start in (Start.ARRIVAL, Start.DECISION) else 2 * _FEW_CASES
         for exact in (True, False):
             found, size = [], 0
@@ -276,6 +288,11 @@ class _Run:
         if name == "not":
             return bits.constant((bits.negation(bits.nonzero(bits.vector(values[0]))), 0))
         return bits.constant(bits.operate("^", values[0], -1) if name == "~" else bits.operate(name, *values))
+
+
+@lru_cache(maxsize=64)
+def blocks_for(plan: Plan, ports: frozenset[int], cpu_port: int | None) -> Blocks:
+    return Blocks(plan, ports, cpu_port)
 
 
 def asks_oracles(cases: Sequence[Case]) -> bool:

@@ -10,6 +10,7 @@ from itertools import chain
 from veriproxy.model.fields import FIELDS, HEADER_BITS
 from veriproxy.p4 import code
 from veriproxy.p4.code import Var
+from veriproxy.p4.engine.bits import runs
 from veriproxy.p4.engine.parsing import followers, offset_of, standard_headers
 from veriproxy.p4.program import Program
 
@@ -61,6 +62,7 @@ class Layout:
         self.standard = {program: standard_headers(program) for program in programs}
         self._names = {program: self._wire_names(program) for program in programs}
         self._places: dict[WireBit, int] = {}
+        self._stretches: dict[object, dict[str, list[tuple[int, int, int]]]] = {}
         self._free = list(reversed(OWN))
         owners: dict[int, list[str]] = {}
         clashes = {pair for program in programs for pair in self._clashes(program)}
@@ -115,15 +117,29 @@ class Layout:
 
     def place(self, program: Program, var: Var) -> Bits | None:
         """Gives a field its bits, if it has none yet and there is room."""
-        wanted = self.wire_bits(program, var)
+        return self._place(self.wire_bits(program, var))
+
+    def _place(self, wanted: Sequence[WireBit]) -> Bits | None:
         missing = [one for one in reversed(wanted) if one not in self._places]
         if len(missing) > len(self._free):
             return None
         self._places.update((one, self._free.pop()) for one in missing)
         return tuple(self._places[one] for one in wanted)
 
+    def place_bits(self, protocol: str, start: int, width: int) -> Bits | None:
+        """Likewise, for some bits of a standard header."""
+        return self._place([(protocol, at) for at in range(start, start + width)][::-1])
+
     def placed(self, program: Program, var: Var) -> list[int | None]:
         return [self._places.get(one) for one in self.wire_bits(program, var)]
+
+    def stretches(self, program: Program) -> dict[str, list[tuple[int, int, int]]]:
+        """The `runs` of each field that has bits."""
+        key = program, len(self._places)
+        if key not in self._stretches:
+            placed = {str(var): self.placed(program, var) for owner, var in self.fields() if owner is program}
+            self._stretches[key] = {name: found for name, bits in placed.items() if (found := runs(bits))}
+        return self._stretches[key]
 
     def fields(self) -> Iterator[tuple[Program, Var]]:
         for program in self.programs:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 
 from veriproxy.model.records import add_record, as_delete
 from veriproxy.p4.engine.rules import TOP, Compiler, Rule, salted
 from veriproxy.p4.entries import Entry, EntryError, Item
 from veriproxy.p4.switch import Edit, Switch
+from veriproxy.p4.tables import Entries
 
 _GAP = 16  # between the ranks of priorities, where there is room
 
@@ -32,26 +33,32 @@ class Loader:
         self._journal: list[tuple[Item, int, list[tuple[_Place, bytes]] | None, bool]] = []
         self._ranks_before: dict[str, dict[int, int]] | None = None
 
-    def everything(self) -> Iterator[Item]:
+    def load(self, chosen: Callable[[Entries], Iterable[Entry]] = iter) -> Iterator[bytes]:
+        """The records of all that the switch has, or of some `chosen` entries of each table."""
         switch = self.switch
+        singly: list[Item] = [*switch.groups.values(), *switch.sessions.values()]
         for name, entries in switch.tables.items():
-            if self.compiler.steers(name):
-                yield entries.default
-                yield from entries
-        yield from (*switch.groups.values(), *switch.sessions.values())
-
-    def load(self, items: Iterable[Item]) -> Iterator[bytes]:
-        """The records of items that are not in the engine yet."""
-        for name in self._shared:
-            if any(entry.priority >= TOP for entry in self.switch.tables[name]):
-                self._rank(name)
-        for item in items:
+            if not self.compiler.steers(name):
+                continue
+            singly.append(entries.default)
+            if name in self._shared:
+                singly += chosen(entries)
+                if any(entry.priority >= TOP for entry in entries):
+                    self._rank(name)
+            else:
+                plain, first = list(chosen(entries)), next(self._serial)
+                self._serial = count(first + len(plain))
+                self.items.update(zip(count(first), plain))
+                yield from self.compiler.records(name, plain, first)
+        for item in singly:
             yield from self._add(item)
-            self._journal.clear()
+        self._journal.clear()
 
     def change(self, edits: Sequence[Edit]) -> list[bytes]:
         """The records for edits that the switch has had. `end` must follow."""
         self._ranks_before = dict(self._ranks)
+        if len(self._cookies) < len(self.items):  # most networks are only ever loaded
+            self._cookies = {_key(item): cookie for cookie, item in self.items.items()}
         records: list[bytes] = []
         for old, new in edits:
             if isinstance(new, Entry) and self.compiler.steers(new.table) and not self._has_rank(new):

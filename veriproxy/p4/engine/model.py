@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import get_args
 
 from veriproxy.errors import InputError
 from veriproxy.formats.config import Config
 from veriproxy.model.change import Command, FlowMod, Knowledge, KnowledgeChange
-from veriproxy.model.match import Match
+from veriproxy.model.packets import PacketSet
 from veriproxy.model.rule import Rule
 from veriproxy.model.syntax import ALL_TABLES
 from veriproxy.model.topology import Topology
+from veriproxy.p4.engine.blocks import blocks_for
 from veriproxy.p4.engine.loader import Loader
+from veriproxy.p4.engine.names import Names
 from veriproxy.p4.engine.plan import Planner
 from veriproxy.p4.engine.rules import Compiler
-from veriproxy.p4.engine.spelling import PREFIX, Names
-from veriproxy.p4.entries import Item, Update
+from veriproxy.p4.engine.spelling import spelt_finding
+from veriproxy.p4.entries import Entry, Update
 from veriproxy.p4.files import uncollected
 from veriproxy.p4.switch import Edit, Switch
+from veriproxy.p4.tables import Entries
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.network import Network
-from veriproxy.verify.options import blame
+from veriproxy.verify.options import blame, options_of
 from veriproxy.verify.plugin import filter_of
 from veriproxy.verify.policy import Policy
 from veriproxy.verify.verdict import Finding, Verdict
@@ -37,15 +40,21 @@ def loader_for(network: Network, planner: Planner, switch: Switch) -> Loader | N
         return None
     switch_id = network.ids[switch.name]
     ports = [number for number, _ in network.engine.ports(switch_id)]
-    return Loader(switch, Compiler(planner.plans[switch.program], switch_id, ports, switch.cpu_port))
+    return Loader(
+        switch,
+        Compiler(blocks_for(planner.plans[switch.program], frozenset(ports), switch.cpu_port), switch_id),
+    )
 
 
-def batches(loader: Loader, items: Iterable[Item]) -> Iterator[bytes]:
-    records = loader.load(items)
-    with uncollected():
-        while batch := b"".join(islice(records, _BATCH)):
-            yield batch
+def batches(loader: Loader, chosen: Callable[[Entries], Iterable[Entry]] = iter) -> Iterator[bytes]:
+    records = loader.load(chosen)
+    while batch := b"".join(islice(records, _BATCH)):
+        yield batch
     yield _take_static(loader)
+
+
+def _has_packets(annotation: object) -> bool:
+    return annotation is PacketSet or any(map(_has_packets, get_args(annotation)))
 
 
 def _take_static(loader: Loader) -> bytes:
@@ -64,14 +73,16 @@ class Model:
 
     def _policy(self, policy: Policy, catalogue: Catalogue) -> Policy:
         with blame(policy, "check"):
-            if filter_of(catalogue.find(policy.check)).on_rules or policy.check == "vlan_isolation":
+            function = catalogue.find(policy.check)
+            if filter_of(function).on_rules or policy.check == "vlan_isolation":
                 raise InputError(
                     f"{policy.check_name} is about OpenFlow's rules or tags, and can't check a P4 network"
                 )
-        options = {}
-        for key, value in policy.options.items():
+            typed = [one.key for one in options_of(function) if _has_packets(one.annotation)]
+        options = dict(policy.options)
+        for key in options.keys() & {"match", "except", *typed}:
             with blame(policy, key):
-                options[key] = self._option(value)
+                options[key] = self._option(options[key])
         return replace(policy, options=options)
 
     def _option(self, value: object) -> object:
@@ -79,18 +90,18 @@ class Model:
             return {key: self._option(one) for key, one in value.items()}
         if isinstance(value, list | tuple):
             return [self._option(one) for one in value]
-        if isinstance(value, str) and PREFIX in value:
+        if isinstance(value, str):
             return self._names.packets(value)
-        if isinstance(value, str) and "=" in value:
-            match = None
-            with suppress(InputError):  # it may be no match at all
-                match = Match.parse(value)
-            return value if match is None else self._names.packets(value)
         return value
 
     def load(self, switches: Collection[Switch], causes: Mapping[str, str]) -> Verdict:
         """Replaces all that the engine has of these switches, and checks the whole network."""
-        return self.spelt(self.verifier._load_records(self._records(switches, causes)))
+        try:
+            with uncollected():
+                return self.spelt(self.verifier._load_records(self._records(switches, causes)))
+        finally:
+            for cached in (one for plan in self._planner.plans.values() for one in plan.cache.values()):
+                cached.clear()
 
     def _records(self, switches: Collection[Switch], causes: Mapping[str, str]) -> Iterator[bytes]:
         network = self.verifier._network
@@ -104,7 +115,7 @@ class Model:
             if loader:
                 self._loaders[name] = loader
                 try:
-                    yield from batches(loader, loader.everything())
+                    yield from batches(loader)
                 except InputError as error:
                     raise error.at(name) from None
             else:
@@ -138,4 +149,4 @@ class Model:
     def findings(
         self, findings: Iterable[Finding], updates: Mapping[object, Update] = {}
     ) -> tuple[Finding, ...]:
-        return tuple(self._names.finding(one, self._loaders, updates) for one in findings)
+        return tuple(spelt_finding(self._names, one, self._loaders, updates) for one in findings)

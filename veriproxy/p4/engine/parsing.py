@@ -5,15 +5,20 @@ from collections.abc import Iterable, Iterator
 from veriproxy.p4.code import Extract, Var
 from veriproxy.p4.program import Program
 
-_ETHER_TYPE, _PROTOCOL, _NEXT_HEADER = ("ethernet", 96, 16), ("ipv4", 72, 8), ("ipv6", 48, 8)
-# Each protocol's least and greatest width, the fields that select it, and their value.
+TAGS = ("vlan", "inner vlan")
+_TAG_TYPES = (0x8100, 0x88A8, 0x9100)
+_ETHER_TYPES = (("ethernet", 96, 16), *((tag, 16, 16) for tag in TAGS))
+_PROTOCOL, _NEXT_HEADER = ("ipv4", 72, 8), ("ipv6", 48, 8)
+# Each protocol's least and greatest width, the fields that select it, and their values.
 _PROTOCOLS = {
-    "ipv4": (160, 160, (_ETHER_TYPE,), 0x0800),
-    "ipv6": (320, 320, (_ETHER_TYPE,), 0x86DD),
-    "tcp": (32, 160, (_PROTOCOL, _NEXT_HEADER), 6),
-    "udp": (32, 64, (_PROTOCOL, _NEXT_HEADER), 17),
-    "icmp": (16, 4096, (_PROTOCOL,), 1),
-    "icmpv6": (16, 4096, (_NEXT_HEADER,), 58),
+    "vlan": (32, 32, _ETHER_TYPES[:1], _TAG_TYPES),
+    "inner vlan": (32, 32, _ETHER_TYPES[:2], _TAG_TYPES),
+    "ipv4": (160, 160, _ETHER_TYPES, (0x0800,)),
+    "ipv6": (320, 320, _ETHER_TYPES, (0x86DD,)),
+    "tcp": (32, 160, (_PROTOCOL, _NEXT_HEADER), (6,)),
+    "udp": (32, 64, (_PROTOCOL, _NEXT_HEADER), (17,)),
+    "icmp": (16, 4096, (_PROTOCOL,), (1,)),
+    "icmpv6": (16, 4096, (_NEXT_HEADER,), (58,)),
 }
 
 
@@ -73,10 +78,11 @@ def standard_headers(program: Program) -> dict[str, str]:
     for protocol, (least, most, selectors, wanted) in _PROTOCOLS.items():
         for var, value, following in _selections(program):
             place = (offset_of(program, var), var.width)
-            if value == wanted and any(
+            if value in wanted and any(
                 found.get(one[0]) == var.header and one[1:] == place for one in selectors
             ):
-                for name in sorted(next_extracts(program, following) & program.headers.keys()):
+                names = sorted(next_extracts(program, following))
+                for name in (header for one in names for header in program.stacks.get(one, (one,))[:2]):
                     if least <= program.headers[name].width <= most and name not in found.values():
                         found.setdefault(protocol, name)
     return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from veriproxy.model.cover import deep_recursion
 from veriproxy.p4 import code
@@ -20,7 +21,7 @@ FIRST_TABLE, EMPTY_TABLE = 2, 253  # of the engine's; the first two are for a pa
 _LOOKUPS = (Kind.APPLY, Kind.MULTICAST, Kind.CLONE)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Plan:
     """One program, ready to be compiled for any switch that runs it."""
 
@@ -30,6 +31,7 @@ class Plan:
     tables: Mapping[Node, int] = field(default_factory=dict)  # the nodes at which one may start, in order
     blurred: Bits = ()  # standard fields that steer nothing, and that it rewrites in ways that can't be known
     steady: frozenset[Var] = frozenset()  # fields that no switch changes
+    cache: dict[Node, dict[object, Any]] = field(default_factory=dict)  # the compiler's, while it loads
 
 
 class Planner:

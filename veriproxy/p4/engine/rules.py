@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import product
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from operator import itemgetter
+from typing import Any
 
-from veriproxy.model.records import add_record
+from veriproxy.model.records import add_packed, add_record, pack_terms
 from veriproxy.p4 import code
 from veriproxy.p4.code import Var
 from veriproxy.p4.engine import bits, layout, slots
 from veriproxy.p4.engine.blocks import Blocks, Start, asks_oracles
 from veriproxy.p4.engine.graph import PORT, Kind, Node
-from veriproxy.p4.engine.plan import Plan
 from veriproxy.p4.entries import CloneSession, Entry, EntryError, Item, Multicast
 from veriproxy.p4.program import MatchKind, Table
 
@@ -27,9 +28,9 @@ Rule = tuple[int, int, int, int, bytes]
 class Compiler:
     """A decision's table is compiled when a rule first leads to it, and then waits in `static`."""
 
-    def __init__(self, plan: Plan, switch_id: int, ports: Collection[int], cpu_port: int | None) -> None:
-        self.plan, self.switch_id = plan, switch_id
-        self.blocks = Blocks(plan, ports, cpu_port)
+    def __init__(self, blocks: Blocks, switch_id: int) -> None:
+        self.blocks, self.switch_id = blocks, switch_id
+        self.plan = plan = blocks.plan
         self.static: list[bytes] = []
         self._compiled: set[Node] = set()
         self._sites: dict[str, list[_Site]] = {}
@@ -79,6 +80,10 @@ class Compiler:
         kind = Kind.MULTICAST if isinstance(item, Multicast) else Kind.CLONE
         return [self._replicating(node, item) for node in self._replicators if node.kind is kind]
 
+    def records(self, table: str, entries: Sequence[Entry], first_cookie: int) -> Iterator[bytes]:
+        """Quicker, for entries that have a match and no priority."""
+        return chain.from_iterable(site.records(entries, first_cookie) for site in self._sites[table])
+
     def _replicating(self, node: Node, item: Multicast | CloneSession) -> Rule:
         copies = [
             self._replica(node.next[0], {PORT: min(port, (1 << PORT.width) - 1), code.EGRESS_RID: instance})
@@ -116,7 +121,7 @@ def _prefixes(low: int, high: int, width: int) -> Iterator[Cube]:
 
 
 def _meet(left: Sequence[Cube], right: Sequence[Cube]) -> list[Cube]:
-    return [(a | b, m | n) for (a, m), (b, n) in product(left, right) if not (a ^ b) & m & n]
+    return [(a | b, m | n) for a, m in left for b, n in right if not (a ^ b) & m & n]
 
 
 class _Site:
@@ -135,6 +140,8 @@ class _Site:
             for key, guard in zip(table.keys, node.guards, strict=True)
             if isinstance(guard, Var | int)
         ]
+        self._matches: dict[object, Any] = compiler.plan.cache.setdefault(node, {})
+        self._key_cubes: list[dict[Cube, list[Cube]]] = [{} for _ in table.keys]
         self._lpm = next((at for at, key in enumerate(table.keys) if key.kind is MatchKind.LPM), None)
         self._read = {
             outcome: sorted(one.index for one in way.live if isinstance(one, code.Argument))
@@ -147,8 +154,7 @@ class _Site:
     def rules(self, entry: Entry, priority: int) -> list[Rule]:
         hit = entry.match is not None
         cubes = self._cubes(entry.match) if entry.match else [(0, 0)]
-        if not priority and entry.match:
-            priority = 1 if self._lpm is None else 1 + entry.match[self._lpm][1].bit_count()
+        priority = priority or self._priority(entry)
         return [
             (self._number, priority, value | more_value, mask | more, actions)
             for action, params in ((entry.action, entry.params), *entry.others)
@@ -157,28 +163,67 @@ class _Site:
             if not (value ^ more_value) & mask & more
         ]
 
+    def records(self, entries: Sequence[Entry], first_cookie: int) -> Iterator[bytes]:
+        """Switches repeat each other's matches, so the plan keeps their terms."""
+        switch_id, number, matches = self._compiler.switch_id, self._number, self._matches
+        getters = {
+            action: itemgetter(*read) if read else len for (action, hit), read in self._read.items() if hit
+        }
+        known: dict[object, tuple[int, list[bytes]]] = {}
+        for cookie, entry in enumerate(entries, first_cookie):
+            _, match, action, params, _, _ = entry
+            found = known.get(key := (action, getters[action](params)))
+            if found is None:
+                cases = self._cases((action, True), params)
+                shape = matches.setdefault(tuple([one[:2] for one in cases]), len(matches))
+                found = known[key] = shape, [one[2] for one in cases]
+            terms = matches.get((match, found[0]))
+            if terms is None:
+                terms = matches[match, found[0]] = self._terms(entry)
+            for priority, packed, case in terms:
+                yield add_packed(switch_id, number, priority, packed, found[1][case], cookie)
+
+    def _terms(self, entry: Entry) -> list[tuple[int, bytes, int]]:
+        priority, cubes = self._priority(entry), self._cubes(entry.match or ())
+        return [
+            (priority, pack_terms(*cube), at)
+            for at, (value, mask, _) in enumerate(self._cases((entry.action, True), entry.params))
+            for cube in (_meet(cubes, [(value, mask)]) if mask else cubes)
+        ]
+
+    def _priority(self, entry: Entry) -> int:
+        """In a table without priorities."""
+        return 0 if not entry.match else 1 if self._lpm is None else 1 + entry.match[self._lpm][1].bit_count()
+
     def _cubes(self, match: Sequence[tuple[int, int]]) -> list[Cube]:
-        """A key from an invalid header is zero. `guard` is the header's bit, or -1 if it is always valid."""
-        cubes = [(0, 0)]
-        for (key, runs, guard), (first, second) in zip(self._keys, match, strict=True):
-            if key.kind is MatchKind.RANGE:
-                pairs, takes_zero = list(_prefixes(first, second, key.width)), not first
-            else:
-                pairs, takes_zero = [(first, second)], not first
-            if pairs == [(0, 0)]:
-                continue
-            choices = [
-                _placed(runs, value, mask & key.mask) for value, mask in pairs if not value & ~key.mask
-            ]
-            if guard >= 0:
-                choices = [(value | guard, mask | guard) for value, mask in choices if guard]
-                choices += [(0, guard)] if takes_zero else []
-            cubes = choices if cubes == [(0, 0)] else _meet(cubes, choices)
-            if len(cubes) > _MAX_CUBES:
+        cubes: list[Cube] = []
+        for at, pair in enumerate(match):
+            known = self._key_cubes[at]
+            if pair not in known:
+                if len(known) > _MAX_CUBES:
+                    known.clear()
+                known[pair] = self._cubes_of_key(at, *pair)
+            if len(cubes) * len(known[pair]) > _MAX_CUBES:
                 raise EntryError(
                     f"its ranges need over {_MAX_CUBES:,} rules of the model", "RESOURCE_EXHAUSTED"
                 )
+            cubes = _meet(cubes, known[pair]) if at else known[pair]
         return cubes
+
+    def _cubes_of_key(self, at: int, first: int, second: int) -> list[Cube]:
+        """A key from an invalid header is zero. `guard` is the header's bit, or -1 if it is always valid."""
+        key, runs, guard = self._keys[at]
+        pairs = (
+            list(_prefixes(first, second, key.width)) if key.kind is MatchKind.RANGE else [(first, second)]
+        )
+        if pairs == [(0, 0)]:
+            return pairs
+        cubes = [_placed(runs, value, mask & key.mask) for value, mask in pairs if not value & ~key.mask]
+        if guard < 0:
+            return cubes
+        return [(value | guard, mask | guard) for value, mask in cubes if guard] + (
+            [] if first else [(0, guard)]
+        )
 
     def _cases(self, outcome: tuple[str, bool], params: tuple[int, ...]) -> list[tuple[int, int, bytes]]:
         if outcome not in self._ways:  # the default entry of a table with an action profile

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -17,13 +18,17 @@ from veriproxy.model.topology import Port, Topology
 from veriproxy.p4.engine.bits import runs
 from veriproxy.p4.engine.loader import Loader
 from veriproxy.p4.engine.model import batches, loader_for
-from veriproxy.p4.engine.plan import Planner
-from veriproxy.p4.entries import Entry, Item
+from veriproxy.p4.engine.plan import Plan, Planner
+from veriproxy.p4.entries import Entry
+from veriproxy.p4.files import uncollected
 from veriproxy.p4.switch import Switch
+from veriproxy.p4.tables import Entries
 from veriproxy.verify.graph import all_ways
 from veriproxy.verify.network import Network
 from veriproxy.verify.steps import FATES, Step, Steps
 from veriproxy.verify.verdict import Fate
+
+_MAX_KEYS = 8  # of a table whose entries are sifted, since each doubles the work
 
 
 class WayHop(NamedTuple):
@@ -50,12 +55,15 @@ def ways(
         return
     network, bound = Network(topology), Match.from_cube(packets._set.bound())
     engine, loaders = network.engine, {}
-    for name, switch in switches.items():
-        loader = loaders[name] = loader_for(network, planner, switch)
-        unseen = [network.pack([KnowledgeChange(name, Knowledge.UNSEEN)])]
-        for batch in batches(loader, _meeting(loader, bound)) if loader else unseen:
-            engine.begin(batch)
-            engine.end(True)
+    with uncollected():
+        for name, switch in switches.items():
+            loader = loaders[name] = loader_for(network, planner, switch)
+            unseen = [network.pack([KnowledgeChange(name, Knowledge.UNSEEN)])]
+            for batch in (
+                batches(loader, partial(_meeting, loader.compiler.plan, bound)) if loader else unseen
+            ):
+                engine.begin(batch)
+                engine.end(True)
     for piece, _, _ in engine.pieces(packets._set, 0):
         with closing(Walk(engine, piece)) as walk:
             known: dict[tuple[int, int, int], WayHop] = {}
@@ -79,28 +87,23 @@ def _hop(
     return known[key]
 
 
-def _meeting(loader: Loader, bound: Match) -> Iterator[Item]:
+def _meeting(plan: Plan, bound: Match, entries: Entries) -> Iterable[Entry]:
     """Leaves out the entries that need another value of a field that nothing rewrites."""
-    switch, plan = loader.switch, loader.compiler.plan
-    for name, entries in switch.tables.items():
-        if not loader.compiler.steers(name):
-            continue
-        choices = []
-        for key in entries.table.keys:
-            stretches = runs(plan.homes[key.var]) if key.var in plan.steady else []
-            value, known = (
-                sum((one >> to & ones) << at for at, ones, to in stretches)
-                for one in (bound.value, bound.mask)
-            )
-            # The key is zero if its header is invalid.
-            choices.append({(value & key.mask, known, key.width), (0, known, key.width)})
-        found: dict[Entry, None] = {entries.default: None}
-        for parts in (
-            product(*choices) if len(choices) < 8 else [[(0, 0, key.width) for key in entries.table.keys]]
-        ):
-            whole = whole_known = 0
-            for value, known, width in parts:
-                whole, whole_known = whole << width | value, whole_known << width | known
-            found |= dict.fromkeys(entries.meeting(whole, whole_known))
-        yield from found
-    yield from (*switch.groups.values(), *switch.sessions.values())
+    choices = []
+    for key in entries.table.keys:
+        stretches = runs(plan.homes[key.var]) if key.var in plan.steady else []
+        value, known = (
+            sum((one >> to & ones) << at for at, ones, to in stretches) for one in (bound.value, bound.mask)
+        )
+        choices.append(
+            {(value & key.mask, known, key.width), (0, known, key.width)}
+        )  # or its header is invalid
+    if len(choices) > _MAX_KEYS or not any(known for one in choices for _, known, _ in one):
+        return entries
+    found: dict[int, Entry] = {}
+    for parts in product(*choices):
+        whole = whole_known = 0
+        for value, known, width in parts:
+            whole, whole_known = whole << width | value, whole_known << width | known
+        found |= {id(entry): entry for entry in entries.meeting(whole, whole_known)}
+    return found.values()
