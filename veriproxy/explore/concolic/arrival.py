@@ -24,7 +24,7 @@ _NO_BUFFER = 0xFFFFFFFF
 
 def make_symbolic(layout: Layout, frame: bytes, trail: Trail, message: Any) -> None:
     symbolic = _fields(layout, frame, trail, message)
-    make_real(layout, frame, trail, message)
+    _fill(message, plain(symbolic))
     real = {name: getattr(message, name) for name in symbolic}
     _fill(message, symbolic)
     message._concolic = (trail, real)
@@ -37,10 +37,11 @@ def make_real(layout: Layout, frame: bytes, trail: Trail, message: Any) -> None:
 
 def _fields(layout: Layout, frame: bytes, trail: Trail, message: Any) -> dict[str, Any]:
     data = Frame(trail, layout, frame)
+    length = data.length()
     return {
         "data": data,
-        "total_len": data.length(),
-        "msg_len": data.length() + (message.msg_len - len(frame)),
+        "total_len": length,
+        "msg_len": length + (message.msg_len - len(frame)),
         "buffer_id": integer(trail, choose(_BUFFERED, 1, _NO_BUFFER)),
         "match" if hasattr(message, "match") else "in_port": integer(trail, IN_PORT),
         **{one.name: integer(trail, one) for one in _ATTRIBUTES if hasattr(message, one.name)},

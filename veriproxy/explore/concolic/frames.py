@@ -108,6 +108,7 @@ class Layout:
             name: term(constants[name]) if name in constants else variable(name, bits)
             for name, (bits, _) in _FIELDS.items()
         }
+        self._frames: dict[tuple[int, ...], bytes] = {}
         f = self.fields
         self.variables = tuple(field for field in f.values() if field.inputs)
         self.is_tagged = equal(f["vlan"], 1)
@@ -166,6 +167,12 @@ class Layout:
             yield from [*self._named("icmpv6_type", "icmp_code"), check, (0, 32)]
 
     def frame(self, values: Values) -> bytes:
+        key = tuple(values[variable.name] for variable in self.variables)
+        if key not in self._frames:
+            self._frames[key] = self._build(values)
+        return self._frames[key]
+
+    def _build(self, values: Values) -> bytes:
         value_of = Evaluator(values)
         number = bits = 0
         checks = {}

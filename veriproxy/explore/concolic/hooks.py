@@ -6,7 +6,7 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable, Collection
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from os_ken.lib.packet import packet
@@ -32,6 +32,7 @@ _TRANSPARENT_NAMES = ("spawn", "spawn_after", "send_event", "send_event_to_obser
 _OUTPUT_MODULES = ("os_ken.ofproto.", "os_ken.lib.packet.", "os_ken.lib.stringify", "json", "pprint")
 _LOGGING = ("debug", "info", "warning", "warn", "error", "exception", "critical", "log")
 _OUTPUT = frozenset([repr, ascii, hex, bin, oct, hash])
+_signature = cache(inspect.signature)
 
 
 class Hooks:
@@ -148,7 +149,7 @@ class Hooks:
 def _modelled(trail: Trail, function: Any, args: tuple[Any, ...], keywords: Any) -> Any:
     model = MODELS[function]
     try:
-        inspect.signature(model).bind(None, *args, **keywords)
+        _signature(model).bind(None, *args, **keywords)
         real = function(*plain(args), **plain(keywords))
     except Exception:
         return eagerly(trail, function, args, keywords)

@@ -56,11 +56,11 @@ def _unpack(result: Any, layout: Any, buffer: Any) -> Any:
 
 
 def _packet(result: Any, data: Any) -> Any:
-    return Packet(data) if isinstance(data, Frame) and data.start == 0 else None
+    return Packet(data, result) if isinstance(data, Frame) and data.start == 0 else None
 
 
 def _ethernet(result: Any, buf: Any) -> Any:
-    if (whole := _packet(None, buf)) is None:
+    if (whole := _packet(packet.Packet(buf.concrete), buf)) is None:
         return None
     return (
         whole.get_protocol(ethernet.ethernet),

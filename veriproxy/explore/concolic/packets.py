@@ -8,7 +8,7 @@ import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from os_ken.lib.packet import arp, ethernet, icmp, icmpv6, ipv4, ipv6, lldp, packet, tcp, udp, vlan
+from os_ken.lib.packet import arp, ethernet, icmp, icmpv6, ipv4, ipv6, lldp, tcp, udp, vlan
 from os_ken.lib.packet.packet_base import PacketBase
 
 from veriproxy.explore.concolic import frames, spelling, terms
@@ -104,8 +104,8 @@ class Packet(Symbolic):
 
     __slots__ = ("_headers", "_layout", "data")
 
-    def __init__(self, frame: Frame) -> None:
-        super().__init__(frame.trail, packet.Packet(frame.concrete), set(frame.terms))
+    def __init__(self, frame: Frame, parsed: Any) -> None:
+        super().__init__(frame.trail, parsed, set(frame.terms))
         self.data, self._layout = frame, frame.layout
         self._headers: dict[type, Any] = {}
 

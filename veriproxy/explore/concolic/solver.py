@@ -6,6 +6,7 @@ the answer the same in every process, whatever z3 happens to try first.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -24,6 +25,11 @@ class Space:
     second_best: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     limits: tuple[Term, ...] = ()  # conditions that every input meets
 
+    @cached_property
+    def together(self) -> frozenset[str]:
+        """What differs among the usual inputs belongs together, as a host's MAC and IP addresses do."""
+        return frozenset(name for usual in self.usual for name in usual if usual[name] != self.usual[0][name])
+
 
 class TooHard(Exception):
     """z3 gave up."""
@@ -36,20 +42,24 @@ class Solver:
         self._conditions: dict[Term, Any] = {}
 
     def solve(self, space: Space, conditions: Iterable[Term]) -> Values | None:
-        ordered = tuple(conditions)
-        key = (space, frozenset(ordered))
-        if key not in self._answers:
-            self._answers[key] = self._nearest(space, (*space.limits, *ordered))
-        return self._answers[key]
+        found: dict[str, int] = {}
+        for group in _independent([*space.limits, *conditions], space.together):
+            key = (space, frozenset(group))
+            if key not in self._answers:
+                self._answers[key] = self._nearest(space, group)
+            if (answer := self._answers[key]) is None:
+                return None
+            found |= answer
+        return {**_by_likeness(space, found)[0], **found}
 
-    def _nearest(self, space: Space, conditions: tuple[Term, ...]) -> Values | None:
+    def _nearest(self, space: Space, conditions: list[Term]) -> Values | None:
+        """Values for the variables of these conditions."""
         choice = _Choice([self._condition(condition) for condition in conditions])
         if not choice.insist():
             return None
         names = frozenset().union(*(condition.inputs for condition in conditions))
         symbols = {v.name: self._number(v).arg(1) for v in space.variables if v.name in names}
-        # What differs among the usual inputs belongs together, as a host's MAC and IP addresses do.
-        together = [name for name in symbols if len({usual[name] for usual in space.usual}) > 1]
+        together = [name for name in symbols if name in space.together]
         found: dict[str, int] = {}
         for usual in space.usual:
             if together and choice.insist(*(symbols[name] == usual[name] for name in together)):
@@ -59,7 +69,7 @@ class Solver:
             if name not in found:
                 wanted = [usual[name] for usual in _by_likeness(space, found)]
                 found[name] = choice.nearest(symbol, [*wanted, *space.second_best.get(name, ())])
-        return {**_by_likeness(space, found)[0], **found}
+        return found
 
     def _condition(self, term: Term) -> Any:
         if term not in self._conditions:
@@ -154,6 +164,17 @@ class _Choice:
 
     def _is_forced(self, symbol: Any) -> bool:
         return bool(self._solver.check(symbol != self._model.eval(symbol, True)) == _z3().unsat)
+
+
+def _independent(conditions: list[Term], together: frozenset[str]) -> list[list[Term]]:
+    """Groups that share no variable. Most come up again on other paths and in other states."""
+    groups: dict[frozenset[str], list[Term]] = {}
+    for condition in conditions:
+        names = condition.inputs | together if condition.inputs & together else condition.inputs
+        linked = [key for key in groups if key & names or key == names]
+        members = [member for key in linked for member in groups.pop(key)]
+        groups[names.union(*linked)] = [*members, condition]
+    return list(groups.values())
 
 
 def _by_likeness(space: Space, found: Values) -> list[Values]:
