@@ -115,3 +115,29 @@ def test_a_missing_solver_is_named(search, monkeypatch):
     monkeypatch.setitem(sys.modules, "z3", None)
     with pytest.raises(InputError, match=r"veriproxy\[explore\]"):
         search("pass")
+
+
+def test_instrumented_code_means_what_the_original_does(search):
+    body = """
+    class Base:
+        __hidden: dict[str, int] = {"a": 1}
+        def value(self): return self.__hidden["a"]
+    class Derived(Base):
+        def value(self): return super().value() + 1
+    order, table, width = [], {k: [v] for k, v in {1: 2, **{3: 4}}.items()}, 6
+    table[order.append("key") or 1][0] += order.append("value") or 5
+    del table[3], order[:0]
+    numbers = {*range(3), 7} - {n for n in (0, 1) if (last := n) in (1, 5)}
+    match -1 + 2j:
+        case -1 - 2j: last = None
+    try:
+        b"%d" % "x"
+    except TypeError as error:
+        order.append(type(error).__name__)
+    seen = Derived().value(), table, order, numbers, last, f"{'a'!r:>{width}}|{7 % 4:02}", "width" in locals()
+    if seen == (2, {1: [7]}, ["key", "value", "TypeError"], {0, 2, 7}, 1, "   'a'|03", True):
+        assert datagram.dst_port != 4242
+    """
+    result = search(body)
+    assert sent(result, "tp_dst") == [4242]
+    assert result.doubts == ()

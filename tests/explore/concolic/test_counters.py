@@ -66,10 +66,14 @@ def test_a_rate_over_no_time_is_found(tmp_path):
     assert set(results) == {True, False, "ZeroDivisionError"}
 
 
-def test_a_monitor_that_only_logs_needs_no_other_reply(tmp_path):
+def test_a_monitor_that_only_logs_has_no_gaps(tmp_path):
     body = """
     logging.info("%s", json.dumps(msg.to_jsondict(), indent=3))
     for port in sorted(msg.body, key=lambda port: port.port_no):
         logging.info("%8x %8d" % (port.port_no, port.rx_bytes))
     """
-    assert Handler(tmp_path, body).statistics(PORTS) == ([None], ())
+    assert Handler(tmp_path, body).statistics(PORTS) == ([None, None], ())
+
+
+def test_a_handler_that_only_stores_counters_gets_a_heavy_load_too(tmp_path):
+    assert Handler(tmp_path, "return msg.body[1].tx_bytes").statistics(PORTS) == ([0, 10**12], ())

@@ -13,7 +13,7 @@ from veriproxy.explore.concolic.numbers import integer
 from veriproxy.explore.concolic.packets import Frame
 from veriproxy.explore.concolic.terms import choose, variable
 from veriproxy.explore.concolic.trail import OUTSIDE, Trail
-from veriproxy.explore.concolic.values import plain
+from veriproxy.explore.concolic.values import Symbolic, plain
 
 IN_PORT = variable("in_port", 32)
 _BUFFERED = variable("buffered", 1)
@@ -40,6 +40,7 @@ def _fields(layout: Layout, frame: bytes, trail: Trail, message: Any) -> dict[st
     length = data.length()
     return {
         "data": data,
+        "buf": Symbolic(trail, message.buf, set(data.terms), "the message's raw bytes"),
         "total_len": length,
         "msg_len": length + (message.msg_len - len(frame)),
         "buffer_id": integer(trail, choose(_BUFFERED, 1, _NO_BUFFER)),

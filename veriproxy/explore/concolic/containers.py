@@ -32,7 +32,7 @@ def is_native(container: Any, name: str) -> bool:
 
 
 def _may_depend(trail: Trail, key: Any) -> bool:
-    return trail.has_symbolic_keys or first_symbol(key) is not None
+    return bool(trail.symbolic_keys) or first_symbol(key) is not None
 
 
 def _matches(trail: Trail, key: Any, container: Any) -> list[Term]:
@@ -99,8 +99,18 @@ def by_key(
     size = len(container)
     with trail.aside():
         result = method(key, *args, **more)
-    trail.has_symbolic_keys |= len(container) > size and first_symbol(key) is not None
+    if len(container) > size and first_symbol(key) is not None:
+        trail.symbolic_keys.append(key)
     return result
+
+
+def as_operand(trail: Trail, value: Any) -> Any:
+    """Prepares for `&`, `<=`, `update` and the like, which compare the hashes that they have stored."""
+    if trail.symbolic_keys and not isinstance(value, Symbolic) and isinstance(value, HASHED):
+        for key in trail.symbolic_keys:
+            for condition in _matches(trail, key, value):
+                trail.branch(condition)
+    return value
 
 
 def build(trail: Trail, kind: type, items: Iterable[Any]) -> Any:

@@ -1,5 +1,6 @@
 """The counters of a statistics reply: where they are on the wire, and their symbolic stand-ins."""
 
+import re
 import struct
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ def _row(offset: int, size: int, names: str) -> dict[str, tuple[int, int]]:
     return {name: (offset + i * size, size) for i, name in enumerate(names.split())}
 
 
+_HEAVY = 10**12
 _AGE = "duration_sec duration_nsec"
 _TRAFFIC = "packet_count byte_count"
 _PORT = _row(
@@ -83,6 +85,11 @@ class Counters:
                 counter.place.stop - counter.place.start
             )
         return bytes(reply)
+
+    def heavy(self) -> Values:
+        """A lot of traffic, with no errors."""
+        traffic = (c.term for c in self._counters if re.search("byte|packet", c.attribute))
+        return {**self.space.usual[0], **{term.name: _HEAVY for term in traffic}}
 
     def make_symbolic(self, trail: Trail, message: Any) -> None:
         is_list = isinstance(message.body, list)

@@ -21,6 +21,9 @@ from veriproxy.model.topology import Host, Port, Topology
 if TYPE_CHECKING:
     from veriproxy.explore.world import Probe
 
+_NOTE = (
+    "discovered inputs take each path of the handler that gets them, but not of code that reads them later"
+)
 _EVERYONE = Station(frames.BROADCAST, (1 << 32) - 1, 0xFF02 << 112 | 1)
 
 
@@ -35,6 +38,7 @@ class Concolic:
 
     def __init__(self) -> None:
         self.gaps: list[str] = []
+        self.notes: list[str] = []  # what even a search without gaps leaves out
         self.runs = 0
         self._solver = Solver()
         self._code: Instrumented | None = None
@@ -70,11 +74,12 @@ class Concolic:
             return self._run(probe, switch, counters.reply(values), values, counters.make_symbolic)
 
         paths = Paths(counters.space, self._solver, run)
-        return self._result(
-            (other for other in map(counters.reply, paths.inputs) if other != reply), paths.gaps
-        )
+        # A handler that tests no counter may be storing them for later code, which sees only real values.
+        inputs = paths.inputs if len(paths.inputs) > 1 else [counters.heavy()]
+        return self._result((other for other in map(counters.reply, inputs) if other != reply), paths.gaps)
 
     def _result(self, inputs: Iterable[bytes], gaps: list[str]) -> Discovered:
+        self.notes = [_NOTE]
         self.gaps = list(dict.fromkeys([*self.gaps, *gaps]))
         return Discovered(tuple(dict.fromkeys(inputs)), tuple(dict.fromkeys(gaps)))
 

@@ -10,13 +10,14 @@ from functools import cache, partial
 from typing import Any
 
 from os_ken.lib.packet import packet
+from os_ken.lib.packet.packet_base import PacketBase
 
 from veriproxy.explore.concolic import containers, text
 from veriproxy.explore.concolic.addresses import Address, Ipv6Text
 from veriproxy.explore.concolic.models import MODELS
 from veriproxy.explore.concolic.packets import Frame, Unvaried
 from veriproxy.explore.concolic.trail import Trail
-from veriproxy.explore.concolic.values import Symbolic, eagerly, first_symbol, lazily, plain
+from veriproxy.explore.concolic.values import Symbolic, eagerly, first_symbol, lazily, plain, terms_in
 
 # These only move their arguments about or use their operators, and some look at their caller's frame.
 _TRANSPARENT = frozenset(
@@ -54,6 +55,24 @@ class Hooks:
 
     def contains(self, item: Any, container: Any) -> Any:
         return item in container if self.trail is None else containers.contains(self.trail, item, container)
+
+    def operand(self, value: Any) -> Any:
+        return value if self.trail is None else containers.as_operand(self.trail, value)
+
+    def merged(self, value: Any) -> Any:
+        """The right side of `|=` and the like, whose left side is out of sight."""
+        if (
+            self.trail is not None
+            and not isinstance(value, Symbolic)
+            and isinstance(value, containers.HASHED)
+        ):
+            self.trail.pin(terms_in(list(value)), "an operator that changes a set")
+        return self.operand(value)
+
+    def options_of(self, header: Any) -> Any:
+        if self.trail is not None and isinstance(header, PacketBase) and first_symbol(header) is not None:
+            self.trail.gap("the search sends no options or extension headers")
+        return header
 
     def dictionary(self, pairs: Any) -> Any:
         return dict(pairs) if self.trail is None else containers.build(self.trail, dict, pairs)
@@ -103,6 +122,9 @@ class Hooks:
         if isinstance(owner, containers.HASHED + containers.SEQUENCES) and containers.is_native(owner, name):
             if args and isinstance(owner, containers.HASHED) and name in containers.KEYED_METHODS:
                 return containers.by_key(trail, owner, function, *args, **keywords)
+            if name not in ("keys", "values", "items", "copy"):
+                for operand in (owner, *args):
+                    self.operand(operand)
             return function(*args, **keywords)
         if len(args) == 1 and not keywords and (special := self._of_one(trail, function, args[0])):
             return special()

@@ -19,6 +19,7 @@ from veriproxy.explore.concolic.hooks import Hooks
 
 # Compiled as a constant and then replaced by the hooks, so that the app's globals gain no name.
 _HOOKS = "\0concolic hooks"
+_OF_SETS = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Sub)
 _NOT_FOLLOWED = ("os_ken.base.", "os_ken.controller.", "os_ken.topology.", "veriproxy.")
 
 
@@ -32,6 +33,8 @@ def _pair(key: ast.expr, value: ast.expr) -> ast.Tuple:
 
 class _Rewriter(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.pattern):  # which may hold nothing but literals and names
+            return node
         self.generic_visit(node)
         return ast.copy_location(self._rewritten(node), node)
 
@@ -49,6 +52,14 @@ class _Rewriter(ast.NodeTransformer):
                 return ast.UnaryOp(ast.Not(), _hook("contains", left, right))
             case ast.BinOp(left, ast.Mod(), right):
                 return _hook("modulo", left, right)
+            case ast.BinOp(_, op) if isinstance(op, _OF_SETS):
+                node.left, node.right = _hook("operand", node.left), _hook("operand", node.right)
+            case ast.AugAssign(_, op) if isinstance(op, _OF_SETS):
+                node.value = _hook("merged", node.value)
+            case ast.Compare(_, ops) if not isinstance(ops[0], ast.Is | ast.IsNot):
+                node.left, *node.comparators = (_hook("operand", x) for x in (node.left, *node.comparators))
+            case ast.Attribute(_, "option" | "ext_hdrs" | "header_length", ast.Load()):
+                node.value = _hook("options_of", node.value)
             case ast.FormattedValue(value, conversion, spec):
                 return _hook("formatted", value, ast.Constant(conversion), spec or ast.Constant(""))
             case ast.JoinedStr(pieces):

@@ -30,7 +30,7 @@ class Trail:
         self.decisions: list[Decision] = []
         self.gaps: list[str] = []
         self.caught: list[str] = []  # where the app handled an exception
-        self.has_symbolic_keys = False  # in some dictionary or set
+        self.symbolic_keys: list[object] = []  # that are now in some dictionary or set
         self._files = files
         self._held: set[Term] = set()
         self._fixed: dict[str, str] = {}

@@ -18,6 +18,7 @@ from veriproxy.explore.concolic.trail import Trail
 _SCALARS = frozenset([int, str, bytes, float, bool, type(None)])
 # These methods work for any value, so their result matters only if it is tested.
 _HARMLESS = frozenset(["decode", "encode", "format", "hex", "lower", "replace", "strip", "title", "upper"])
+_BUILDERS = ("add_protocol", "serialize", "set_", "append_field")  # os-ken's, which return nothing
 _MAX_NESTING = 8
 
 
@@ -202,11 +203,11 @@ def lazily(
     except Exception:
         trail.pin(touched, cause)
         raise
-    if isinstance(result, bool):  # `is True` can't be intercepted
-        trail.pin(touched, cause)
-    elif touched and result is not None:
-        return Symbolic(trail, result, touched, cause)
-    return result
+    if result is None or isinstance(result, bool | type):  # `is` can't be intercepted
+        if not getattr(function, "__name__", "").startswith(_BUILDERS):
+            trail.pin(touched, cause)
+        return result
+    return Symbolic(trail, result, touched, cause) if touched else result
 
 
 def equality(a: Any, b: Any) -> Term | None:
