@@ -28,7 +28,7 @@ def make_symbolic(layout: Layout, frame: bytes, trail: Trail, message: Any) -> N
     real = {name: getattr(message, name) for name in symbolic}
     _fill(message, symbolic)
     message._concolic = (trail, real)
-    message.__class__ = _two_faced(type(message))
+    message.__class__ = _two_faced(message.__class__)
 
 
 def make_real(layout: Layout, frame: bytes, trail: Trail, message: Any) -> None:

@@ -39,7 +39,6 @@ class Concolic:
     def __init__(self) -> None:
         self.gaps: list[str] = []
         self.notes: list[str] = []  # what even a search without gaps leaves out
-        self.runs = 0
         self._solver = Solver()
         self._code: Instrumented | None = None
         self._senders: dict[tuple[Host, bool], tuple[Layout, dict[Port, Space]]] = {}
@@ -114,7 +113,6 @@ class Concolic:
             with code.in_force():
                 return trail, list(probe.run(switch, wire, edit).errors)
 
-        self.runs += 1
         trail, errors = attempt(symbolic)
         if errors or trail.caught:  # which may be a library's, that can't take a stand-in
             control, expected = attempt(real)

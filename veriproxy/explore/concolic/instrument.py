@@ -57,7 +57,8 @@ class _Rewriter(ast.NodeTransformer):
             case ast.AugAssign(_, op) if isinstance(op, _OF_SETS):
                 node.value = _hook("merged", node.value)
             case ast.Compare(_, ops) if not isinstance(ops[0], ast.Is | ast.IsNot):
-                node.left, *node.comparators = (_hook("operand", x) for x in (node.left, *node.comparators))
+                node.left = _hook("operand", node.left)
+                node.comparators = [_hook("operand", right) for right in node.comparators]
             case ast.Attribute(_, "option" | "ext_hdrs" | "header_length", ast.Load()):
                 node.value = _hook("options_of", node.value)
             case ast.FormattedValue(value, conversion, spec):
