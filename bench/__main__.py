@@ -21,6 +21,7 @@ import click
 from bench import (
     dumps,
     explore,
+    explore_bugs,
     fat_tree,
     filters,
     monitors,
@@ -54,6 +55,7 @@ EXPERIMENTS: dict[str, Callable[[Settings], Table]] = {
     "probes": probes.probes,
     "p4-paths": p4_paths.p4_paths,
     "explore": explore.pings,
+    "explore-bugs": explore_bugs.bugs,
     "proxy-throughput": proxy_simulated.throughput,
     "proxy-delay": proxy_simulated.delay,
     "proxy-intake": proxy_ovs.intake,

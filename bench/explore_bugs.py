@@ -41,6 +41,7 @@ BUGS = {
     "XIII": Case("traffic_engineering", "bug_13_load_drops.py", "triangle.yaml", "forgotten_packets"),
 }
 REPAIRED = list(dict.fromkeys(Case(bug.folder, "repaired.py", bug.config) for bug in BUGS.values()))
+REPAIRED.append(Case("learning_switch", "repaired.py", "line.yaml"))
 
 
 def bugs(settings: Settings) -> Table:
