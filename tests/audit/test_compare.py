@@ -83,6 +83,37 @@ def test_a_fingerprint_outlasts_rewrites_and_tells_packets_apart():
     )
 
 
+def under(layers):
+    return FRAME[:12] + bytes.fromhex(layers) + FRAME[14:]
+
+
+@pytest.mark.parametrize(
+    ("push", "pop", "plain", "wrapped"),
+    [
+        (
+            "push_vlan:0x8100,mod_vlan_vid:5",
+            "pop_vlan",
+            under("8100 0009 0800"),
+            under("8100 0005 8100 0009 0800"),
+        ),
+        ("push_mpls:0x8847", "pop_mpls:0x0800", FRAME, under("8847 00000140")),
+        ("push_mpls:0x8847", "pop_mpls:0x0800,goto_table:1", FRAME, under("8847 00000140")),
+    ],
+)
+def test_what_a_label_or_a_second_tag_hides_from_the_next_switch_is_no_rewrite(push, pop, plain, wrapped):
+    first = f"ip,actions={push},output:2"
+    second = [f"{'mpls' if 'mpls' in pop else 'dl_vlan=5'},actions={pop}{',output:2' * ('goto' not in pop)}"]
+    second += ["table=1,ip,nw_dst=10.0.0.1,actions=output:2"] * ("goto" in pop)
+    model = line(s1=[first], s2=second)
+
+    def history(between):
+        return hop("s1", first, frame=plain) + hop("s2", *second, frame=between) + hop("s3", ON, frame=plain)
+
+    assert not verdicts(model, history(wrapped))
+    other = wrapped[:15] + b"\x77" + wrapped[16:]  # in the outer tag or label
+    assert (FaultKind.WRONG_REWRITE, ("s1",), False) in verdicts(model, history(other))
+
+
 def test_no_loss_of_postcards_is_firm_evidence():
     for kept in range(1 << len(WHOLE)):
         cards = [card for index, card in enumerate(WHOLE) if kept >> index & 1]

@@ -11,10 +11,10 @@ from veriproxy.audit.past import Past
 from veriproxy.model import records
 from veriproxy.model.actions import kinds
 from veriproxy.model.change import LinkChange
-from veriproxy.model.fields import ALL_BITS, PACKET_BITS
+from veriproxy.model.fields import ALL_BITS, FIELDS, PACKET_BITS, VLAN_PRESENT
 from veriproxy.model.match import Match
 from veriproxy.model.slots import unpack_actions
-from veriproxy.model.topology import Port
+from veriproxy.model.topology import LinkKind, Port
 from veriproxy.model.valid import EVERYTHING
 from veriproxy.verify.steps import End, Step
 from veriproxy.verify.verifier import Verifier
@@ -26,6 +26,10 @@ _SHUT = {
 }
 _CARRIED = ALL_BITS ^ ALL_BITS >> 64 * _native.PIPELINE_WORD  # over a link
 _ANY = Match().cube
+_TYPE, _TAG_TYPES, _MPLS_TYPES = FIELDS["dl_type"], (0x8100, 0x88A8), (0x8847, 0x8848)
+_OUTSIDE = ~PACKET_BITS | FIELDS["dl_src"].bits | FIELDS["dl_dst"].bits
+_ETHERNET = _OUTSIDE | _TYPE.bits | FIELDS["vlan_tci"].bits | FIELDS["vlan_tci1"].bits
+_LABELS = sum(FIELDS[f"mpls_{part}"].bits for part in ("label", "tc", "bos", "ttl", "lse1", "lse2"))
 
 
 class Copy(NamedTuple):
@@ -59,6 +63,7 @@ class Expectations:
         self._version = -1
         self._setup = b""
         self._sources: dict[Port, list[Port]] = {}
+        self._patched: set[Port] = set()  # those at the end of a patch link
 
     @property
     def vlan_limit(self) -> int:
@@ -96,22 +101,26 @@ class Expectations:
             return
         self._version, self._kept = engine.version, {}
         if (setup := _native.setup_records(engine) + repr(self._network.names).encode()) != self._setup:
-            self._setup, self._sources = setup, {}
+            self._setup, self._sources, self._patched = setup, {}, set()
             for change in self._network.unpack(_native.setup_records(engine)):
                 if isinstance(change, LinkChange):
                     self._sources.setdefault(change.link.target, []).append(change.link.source)
+                    if change.link.kind is LinkKind.PATCH:
+                        self._patched.add(change.link.target)
 
     def _expect(self, engine: _native.Engine, switch: str, in_port: int, header: int) -> Expectation:
         if switch not in self._network.ids:
             return Expectation()
+        if _TYPE.read(header) in _TAG_TYPES and Port(switch, in_port) in self._patched:
+            return Expectation()  # the switch didn't parse it anew, and knows more of it than its frame tells
         try:
             with closing(_native.Walk(engine, EVERYTHING)) as walk:
                 node = walk.follow(self._network.ids[switch], in_port, Match(header, ALL_BITS).cube)
-                return self._read(walk, node)
+                return self._read(walk, node, header)
         except MemoryError:  # the walk's limit
             return Expectation()
 
-    def _read(self, walk: _native.Walk, node: int) -> Expectation:
+    def _read(self, walk: _native.Walk, node: int, header: int) -> Expectation:
         found = walk.explain(node, _ANY)
         branches = [[Step(node, *copy) for copy in copies] for _, copies in found]
         steps = [step for branch in branches for step in branch]
@@ -123,6 +132,8 @@ class Expectations:
         histories = [walk.history(history) for history in {step.history for step in steps}]
         rules = list(records.split(max(histories, key=len)))[::-1]
         shapes = [_shape(records.actions_of(rule)) for rule in rules]
+        if _TYPE.read(header) in _MPLS_TYPES and any(shape.looks_inside for shape in shapes):
+            return Expectation()
         fork = next((index + 1 for index, shape in enumerate(shapes) if shape.forks), None)
         metered = any(shape.metered for shape in shapes)
 
@@ -130,10 +141,8 @@ class Expectations:
             target = None
             if step.end == End.LINK and step.next:
                 target = Port(self._network.names[step.target], walk.place(step.next)[1])
-            header = Match.from_cube(walk.header(step.header, _ANY))
-            return Copy(
-                step.port, target, Match(header.value, header.mask & _CARRIED), step.optional or metered
-            )
+            sent = _as_read(Match.from_cube(walk.header(step.header, _ANY)), header, self.vlan_limit)
+            return Copy(step.port, target, sent, step.optional or metered)
 
         sent = (End.LINK, End.EXIT, End.CONTROLLER)
         return Expectation(
@@ -148,10 +157,29 @@ class Expectations:
         )
 
 
+def _as_read(sent: Match, came_as: int, vlan_limit: int) -> Match:
+    """What the next switch's card will show of a packet that came in with the header `came_as`.
+
+    The model keeps the fields that a label or a tag past the limit hides, and a card has none of them. So
+    nothing is known of those that a pop lays bare.
+    """
+    value, known = sent.value, sent.mask & _CARRIED
+    if _TYPE.read(came_as) in _TAG_TYPES:
+        known &= _OUTSIDE
+    elif vlan_limit == 1 and FIELDS["vlan_tci1"].read(value) & VLAN_PRESENT:
+        known &= _OUTSIDE | FIELDS["vlan_tci"].bits
+    elif _TYPE.read(value) in _MPLS_TYPES:
+        value &= _ETHERNET | _LABELS
+    elif _TYPE.read(came_as) in _MPLS_TYPES:
+        known &= _ETHERNET
+    return Match(value, known)
+
+
 class _Shape(NamedTuple):
     forks: bool  # the next rules may differ by copy
     goes_on: bool  # after an output; and a copy's history ends where it leaves
     metered: bool
+    looks_inside: bool  # it pops the last MPLS label, and the next rule may match what was under it
 
 
 @lru_cache(maxsize=1 << 12)
@@ -162,6 +190,8 @@ def _shape(slots: bytes) -> _Shape:
         isinstance(action, kinds.ToGroup | kinds.Ct | kinds.Clone) for action in actions
     )
     outputs = tags.traits(slots).low & tags.WAY != tags.NOWHERE
-    return _Shape(
-        forks, bool(lookups) and outputs, any(isinstance(action, kinds.Meter) for action in actions)
+    metered = any(isinstance(action, kinds.Meter) for action in actions)
+    bares = any(
+        isinstance(action, kinds.PopMpls) and action.ethertype not in _MPLS_TYPES for action in actions
     )
+    return _Shape(forks, bool(lookups) and outputs, metered, bares and bool(lookups))
