@@ -9,6 +9,7 @@ from tests.proxy.harness import OF10, Controller, encode_flows
 from tests.support import wait_for
 from veriproxy import PacketSet
 from veriproxy.lab.ovs import OpenVSwitch
+from veriproxy.model.ethernet import read_header
 
 SWITCHES = ("s1", "s2", "s3")
 LINKS = (("s1:2", "s2:3"), ("s2:2", "s3:3"), ("s3:2", "s1:3"))
@@ -142,6 +143,16 @@ def test_hidden_rules_of_both_types_are_located_and_narrowed_and_end_with_their_
     assert len({fault.id for fault in ring.running.raised}) == len(hidden)
     for match, (switch, _, _) in hidden.items():
         ring.ovs.ofctl("--strict", "del-flows", switch, f"priority=100,{match}")
+    ring.wait_until_resolved()
+
+
+def test_the_kind_of_a_fault_does_not_depend_on_the_port_that_first_showed_it(ring):
+    match = "priority=100,ip,nw_dst=10.2.7.7"  # too small to be met by chance
+    ring.ovs.ofctl("add-flow", "s1", f"{match},actions=output:2,output:3")
+    header, _ = read_header(udp("10.2.7.7"))
+    ring.running.ask(lambda: ring.running.proxy.audit.postcards.on_deviation("s1", 3, header))
+    assert [fault.kind for fault in ring.located()] == ["partial_unexpected_forwarding"]
+    ring.ovs.ofctl("--strict", "del-flows", "s1", match)
     ring.wait_until_resolved()
 
 

@@ -20,15 +20,15 @@ from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
 from veriproxy.model.topology import port_name
 from veriproxy.openflow.network import Network
-from veriproxy.verify.fault import Fault
+from veriproxy.verify.fault import Fault, FaultKind
 
 SOURCE = "probes"
 MOST_CASES = 100  # on one switch
 _MOST_WAITING = 32  # suspicions, on one switch
 # The seconds before each repeat. A hard timeout's flow-removed message may lag behind the rule's end.
 _FIRM, _DOUBTFUL = (0.0, 0.05), (0.0, 1.0, 1.0)
-_OTHER_PORTS = 2  # that the first repeat is sent from too
-_VOTES = 3  # probes in the last repeat, which decide the kind
+_OTHER_PORTS = 2  # that the first and the last repeat are sent from too
+_VOTES = 3  # probes from each port in the last repeat, which decide the kind
 _FALSE_ALARM = 1e-9  # the chance that independent losses pass for a fault
 _WATCH = 1.0  # seconds between probes of a standing fault, unless that would take more than this share:
 _WATCH_SHARE = 0.1
@@ -131,29 +131,33 @@ class Cases:
         results = yield Batch([trial, *(Trial(port, trial.header) for port in others)], wait=wait)
         if not results[0].bad:
             return None
-        results[0] = max((one for one in results if one.sign is results[0].sign), key=_clarity)
-        trial = results[0].trial
-        rules, lost = results[0].rules, results[0].sign is Sign.LOST
+        first = max((one for one in results if one.sign is results[0].sign), key=_clarity)
+        trial, rules, lost = first.trial, first.rules, first.sign is Sign.LOST
+        # Each port hides the copy that would go back by it, so the others have their say on the kind.
+        rivals = [] if lost else [one.trial for one in results if one is not first and _alike(one, first)]
         # However many probes are being lost, so many in a row are all but never lost by chance.
         copies = ceil(log(_FALSE_ALARM) / log(min(max(self.loss, 0.03), 0.9)) / len(_DOUBTFUL)) if lost else 1
-        wrong_rule = bool(results[0].unmatched)
+        wrong_rule = bool(first.unmatched)
         # A group fails over, too, before the model hears of the port.
         delays = _FIRM if wrong_rule and not any(map(records.hard_timeout_of, rules)) else _DOUBTFUL
         for turn, delay in enumerate(delays, 1):
             last = turn == len(delays)
-            more = yield Batch(
-                [trial] * max(copies, _VOTES * last),
+            results = yield Batch(
+                [trial] * max(copies, _VOTES * last) + rivals * _VOTES * last,
                 delay,
                 Wait.FULL if last else Wait.NONE if wrong_rule else Wait.USUAL,
             )
-            if any(result.sign is Sign.SOUND or (result.bad and result.rules != rules) for result in more):
+            own = [result for result in results if result.trial.in_port == trial.in_port]
+            if any(result.sign is Sign.SOUND or (result.bad and result.rules != rules) for result in own):
                 return None
-            if not any(result.bad and (lost or result.sign is Sign.FAULTY) for result in more):
+            if not any(result.bad and (lost or result.sign is Sign.FAULTY) for result in own):
                 return None
-        # A card from further on may have been late or lost, which changes the kind.
-        faults = [(result, result.fault) for result in more if result.fault]
-        votes = Counter(fault.kind for _, fault in faults)
-        return max(faults, key=lambda one: (len(one[1].observed), votes[one[1].kind]))[0]
+        ballots = [own]
+        for rival in rivals:
+            votes = [result for result in results if result.trial.in_port == rival.in_port]
+            if all(_alike(result, first) for result in votes):
+                ballots.append(votes)
+        return max(map(_elect, ballots), key=lambda result: (_shows_port(result), _clarity(result)))
 
     def _locate(self, case: Case, result: Result) -> Course[None]:
         assert result.fault
@@ -217,10 +221,29 @@ def _takes_all(extent: Extent, rule: bytes) -> bool:
     return not extent.cube.mask & ~records.match_of(rule).mask
 
 
+def _alike(result: Result, other: Result) -> bool:
+    return (result.sign, result.rules, result.unmatched) == (other.sign, other.rules, other.unmatched)
+
+
+def _elect(repeats: list[Result]) -> Result:
+    """A card from further on may have been late or lost, which changes the kind."""
+    faults = [(result, result.fault) for result in repeats if result.fault]
+    votes = Counter(fault.kind for _, fault in faults)
+    return max(faults, key=lambda one: (len(one[1].observed), votes[one[1].kind]))[0]
+
+
+def _shows_port(result: Result) -> bool:
+    return result.fault is not None and result.fault.kind is not FaultKind.WRONG_RULE
+
+
 def _clarity(result: Result) -> int:
-    """A switch sends nothing back by the port that it came in on, which from that port looks like a drop."""
+    """The copies that should leave the switch, and those that did. None goes back by its ingress port."""
     paths = (result.fault.expected, result.fault.observed) if result.fault else ()
-    return sum(bool(hops) and hops[0].out_port is not None for hops in paths)
+    return sum(
+        (hop.switch, hop.in_port) == (hops[0].switch, hops[0].in_port) and hop.out_port is not None
+        for hops in paths
+        for hop in hops
+    )
 
 
 def _with_extent(fault: Fault, case: Case) -> Fault:
