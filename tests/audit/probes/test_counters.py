@@ -7,7 +7,7 @@ import pytest
 
 from tests.audit.network import build, connect, running_proxy, send, udp
 from tests.audit.test_marks import asked, printed, statistics
-from tests.proxy.harness import OF10, OF13, OF15, Controller, message
+from tests.proxy.harness import OF10, OF13, OF15, Controller, encode, message
 from tests.support import wait_for
 from veriproxy.audit.marks.shares import Share, Shares
 from veriproxy.audit.marks.tags import key_of
@@ -82,6 +82,10 @@ def record(line):
         (["delete ip"], True, False),
         ([f"delete_strict {ROUTE}"], True, False),
         (["delete ip", *["delete arp"] * 300], True, False),
+        ([f"add idle_timeout=1,{ROUTE},actions=1"], True, False),
+        ([f"modify_strict reset_counts,{ROUTE},actions=1"], True, False),
+        (["modify reset_counts,ip,actions=1"], True, False),
+        (["modify reset_counts,arp,actions=1"], True, True),
         ([f"add reset_counts,{ROUTE},actions=drop"], True, False),
     ],
 )
@@ -89,10 +93,57 @@ def test_a_rule_that_is_added_again_keeps_its_share_only_if_it_keeps_its_counter
     changes, keeps_counts, kept
 ):
     shares, rule = Shares(lambda: 0.0), record(f"add {ROUTE},actions=1")
-    shares.count(0, key_of(rule), rule, 72)
+    shares.count(0, key_of(rule), rule, 72, 0.0)
     for change in [*map(record, changes), rule]:
         shares.change(change, keeps_counts=keeps_counts)
     assert (shares.of_listed(0, key_of(rule)) is not None) == kept
+
+
+def test_a_card_or_a_removal_counts_towards_the_life_of_the_rule_that_it_is_about():
+    now = 100.0
+    shares, rule = Shares(lambda: now), record(f"add {ROUTE},actions=1")
+    shares.count(0, key_of(rule), rule, 72, sent=99.0)
+    shares.change(rule, keeps_counts=False)
+    now = 102.0
+    shares.count(0, key_of(rule), rule, 60, sent=99.9)
+    shares.count(0, key_of(rule), rule, 80, sent=101.0)
+    assert [shares.of_removed(rule, age).second for age in (50.0, 1.9)] == [72, 80]
+
+
+@pytest.mark.parametrize("version", [OF10, OF13])
+def test_real_traffic_shows_in_full_after_a_rule_has_begun_again(ovs, version):
+    config = build(ovs, ["s1"], hosts=["s1:1", "s1:2"]) + "audit: {tables: off, probes: 500}"
+    matches = [f"priority=5,ip,nw_dst=10.{number}.0.0/16" for number in range(5)]
+    actions = ["output:2", "output:2", "mod_vlan_vid:5,resubmit(,1)", "group:1", "meter:1,output:2"]
+    rules = [f"{match},actions={one}" for match, one in zip(matches, actions, strict=True)]
+    rules = rules[:2] if version == OF10 else [*rules, f"table=1,{matches[2]},actions=output:2"]
+    with Controller(version) as controller, running_proxy(ovs.workspace.path, config, controller) as running:
+        connect(ovs, ["s1"], *running.ports)
+        s1, audit = controller.accept(), running.proxy.audit
+        running.wait_until_ready("s1")
+        group, meter = "group_id=1,type=all,bucket=output:2", "meter=1,pktps,band=type=drop,rate=100000"
+        if version != OF10:
+            assert s1.groups(group) == s1.transact(encode(version, "add-meter", meter)) == []
+        assert s1.flows(*rules) == []
+        wait_for(lambda: audit.coverage.by_probes == len(rules), "every rule to be probed")
+        running.configure(probes=0.001)
+        assert s1.transact() == s1.transact() == []
+        ovs.ofctl("--strict", "del-flows", "s1", matches[0])
+        ovs.ofctl("add-flow", "s1", rules[0])
+        if version == OF10:
+            assert s1.flows(f"delete_strict {matches[1]}", f"modify_strict {rules[1]}") == []
+        else:
+            assert s1.flows(f"modify_strict reset_counts,{rules[1]}") == []
+            assert (
+                s1.transact(encode(version, "del-meter", "meter=1") + encode(version, "add-meter", meter))
+                == []
+            )
+            assert s1.flows(rules[4]) == s1.groups("delete group_id=1", group) == s1.flows(rules[3]) == []
+        ovs.appctl("revalidator/purge")
+        send(ovs, "s1:1", *(udp(f"10.{number}.0.1") for number in range(5)))
+        wait_for(lambda: ovs.sent("s1:2") == min(len(rules), 5), "the traffic")
+        ovs.appctl("revalidator/purge")
+        assert figures(asked(s1, statistics(version, 1)), "n_packets=", "n_bytes=") == [(1, 60)] * len(rules)
 
 
 def test_a_counter_never_falls_unless_the_switch_has_started_it_again():

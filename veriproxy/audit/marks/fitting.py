@@ -372,8 +372,7 @@ class Fitting:
         for record in changes:
             if self.sweep:
                 self.sweep.touch(record)
-            if record:
-                self.shares.change(record, keeps_counts=tap.version >= Version.OF12)
+            self.shares.change(record, keeps_counts=tap.version >= Version.OF12)
             command = records.command_of(record) if record else Command.MODIFY
             if command in (Command.MODIFY, Command.DELETE) and self._strikes(record):
                 struck.add(command)

@@ -246,12 +246,13 @@ class Instruments(Observer):
             return
         card, probe = read
         self.last_use = self.network.clock()
-        if card.kind is Kind.ARRIVED or (probe and not card.previous):
+        # While a catch is going, the datapath's cache still sends cards, but the switch counts no lookup.
+        if (card.kind is Kind.ARRIVED and not self.paused) or (probe and not card.previous):
             # A probe's own lookup comes after the catch's, unless it has been injected here.
             lookups = 1 + (probe and card.kind is not Kind.SPENT and has_crossed(card))
             fitting.shares.tables[0].add(lookups, lookups - (card.kind is Kind.UNMARKED))
-        if card.data[-12:-4] == self.token and self.probes:
-            if card.kind is not Kind.ARRIVED:
+        if card.data[-12:-4] == self.token:
+            if self.probes and card.kind is not Kind.ARRIVED:
                 self.on_probe(int.from_bytes(card.data[-4:]), card)
         elif not probe and self.chosen is not None:
             self.on_postcard(card)

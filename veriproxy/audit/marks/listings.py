@@ -10,7 +10,7 @@ from veriproxy.audit.marks.shares import UNKNOWN, Share, Shares
 from veriproxy.openflow.frames import NICIRA, ONF, Type, Version, number_at
 
 _MORE = 1
-_OXS_FLOWS, _OXS_PACKETS, _OXS_BYTES = 0x8002_0604, 0x8002_0808, 0x8002_0A08
+_OXS_DURATION, _OXS_FLOWS, _OXS_PACKETS, _OXS_BYTES = 0x8002_0008, 0x8002_0604, 0x8002_0808, 0x8002_0A08
 
 
 class Subject(Enum):
@@ -137,13 +137,25 @@ def clean_flows(reply: bytes) -> bytes:
 
 
 def without_probes(reply: bytes, shares: Shares, key_of: Callable[[bytes], int]) -> bytes:
-    """As `clean_flows`. Where a tag has no key, `key_of` reads it from a reply with that rule alone."""
+    """As `clean_flows`. Where a tag has no key, `key_of` reads it from a reply with that rule alone.
+
+    A rule without a tag has been written behind the proxy's back since any probe was counted.
+    """
     listed = []
     for entry in entries(reply):
-        key = entry.tag >> 32 or key_of(with_entries(reply, [entry]))
-        share = shares.of_listed(entry.head[4 if reply[0] >= Version.OF15 else 2], key)
+        key = entry.tag and (entry.tag >> 32 or key_of(with_entries(reply, [entry])))
+        share = shares.of_listed(entry.head[4 if reply[0] >= Version.OF15 else 2], key) if key else None
         listed.append(replace(entry, head=_less(entry.head, _counters(reply[0], entry), share)))
     return with_entries(reply, listed)
+
+
+def age_of_removed(message: bytes) -> float:
+    """The seconds for which the rule of a flow-removed message has stood; 0 if it doesn't say."""
+    if message[0] >= Version.OF15 and message[1] != Type.EXPERIMENTER:
+        at = _oxs_places(message, _after_oxm(message, 24)[1]).get(_OXS_DURATION, len(message))
+    else:
+        at = 28 if message[1] == Type.EXPERIMENTER else 60 if message[0] == Version.OF10 else 20
+    return number_at(message, at, 4) + number_at(message, at + 4, 4) / 1e9
 
 
 def clean_removed(message: bytes, share: Share | None) -> bytes:
@@ -198,8 +210,10 @@ def clean_tables(reply: bytes, catches: int, shares: Shares) -> bytes:
             struct.pack_into("!IQQ", edited, at + size - 20, 0, 0, 0)
         elif reply[at] == 0 or reply[at] in shares.tables:
             active = active if reply[at] else max(active - catches, 0)
-            counters = shares.tables[reply[at]].deduct(looked_up, matched)
-            struct.pack_into("!IQQ", edited, at + size - 20, active, *counters)
+            looked_up, matched = shares.tables[reply[at]].deduct(looked_up, matched)
+            # A probe that a foreign rule has matched was taken for a miss.
+            matched = matched if matched == UNKNOWN else min(matched, looked_up)
+            struct.pack_into("!IQQ", edited, at + size - 20, active, looked_up, matched)
     return bytes(edited)
 
 
@@ -237,10 +251,15 @@ def _counters(version: int, entry: Entry) -> tuple[int, int]:
     return (72, 80) if entry.fields.start == 4 else (32, 40)
 
 
-def _oxs_counters(data: bytes, start: int) -> tuple[int, int]:
+def _oxs_places(data: bytes, start: int) -> dict[int, int]:
     places, at = {}, start + 4
     while header := number_at(data, at, 4):
         places[header], at = at + 4, at + 4 + (header & 0xFF)
+    return places
+
+
+def _oxs_counters(data: bytes, start: int) -> tuple[int, int]:
+    places = _oxs_places(data, start)
     return places.get(_OXS_PACKETS, 0), places.get(_OXS_BYTES, 0)
 
 

@@ -132,6 +132,8 @@ class Sweep:
         tag = self._fitting.tag_for(record, len(entry.head) + len(entry.instructions))
         if tag == entry.tag:
             return
+        if self.marking and not entry.tag and self._fitting.shares:  # it has been written by hand
+            self._fitting.shares.restart(record)
         if records.hard_timeout_of(record) and self.marking:
             self.left.add(tags.key_of(record))
             return

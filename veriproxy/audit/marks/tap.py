@@ -24,15 +24,23 @@ from veriproxy.openflow.mirror import Mirror
 if TYPE_CHECKING:
     from veriproxy.audit.marks.fitting import Fitting
 
-_SET_ASYNC, _CLOSE_REQUEST = 28, 2
+_SET_ASYNC, _CLOSE_REQUEST, _PORT_MODIFIED = 28, 2, 2
 _TABLE_ID, _PACKET_IN_FORMAT = 15, 16  # NXT_*
 _LISTENING = {(NICIRA, 19), (NICIRA, 20), (NICIRA, 27)}  # they choose the PacketIns that a connection gets
-_CHANGES = (Type.FLOW_MOD, Type.GROUP_MOD, Type.EXPERIMENTER, Type.BUNDLE_ADD, Type.BUNDLE_CONTROL)
+_CHANGES = (
+    Type.FLOW_MOD,
+    Type.GROUP_MOD,
+    Type.METER_MOD,
+    Type.EXPERIMENTER,
+    Type.BUNDLE_ADD,
+    Type.BUNDLE_CONTROL,
+)
 _NEWS = (
     Type.ERROR,
     Type.EXPERIMENTER,
     Type.PACKET_IN,
     Type.FLOW_REMOVED,
+    Type.PORT_STATUS,
     Type.MULTIPART_REPLY,
     Type.BARRIER_REPLY,
 )
@@ -163,7 +171,9 @@ class Tap:
                 self._translating = False
         else:
             self.send(frame)
-            if frame[1] == _SET_ASYNC or extension in _LISTENING:
+            if frames.effect_of(frame) is frames.Effect.METER_DELETE:
+                self._fitting.shares.change(None, keeps_counts=False)
+            elif frame[1] == _SET_ASYNC or extension in _LISTENING:
                 self._fitting.doubt_hearing(self)
         return True
 
@@ -221,8 +231,13 @@ class Tap:
     def _take(self, frame: bytes) -> bytes:
         extension = frames.extension_of(frame) if frame[1] == Type.EXPERIMENTER else None
         if frame[1] == Type.FLOW_REMOVED or extension == frames.NXT_FLOW_REMOVED:
-            record = self._record(frame) if self._fitting.shares else None
-            return listings.clean_removed(frame, self._fitting.shares.of_removed(record)) if record else frame
+            return self._take_removed(frame)
+        if frame[1] == Type.PORT_STATUS:
+            if number_at(frame, 8, 1) != _PORT_MODIFIED:
+                self._fitting.shares.forget_port(
+                    number_at(frame, 16, 2 if self.version == Version.OF10 else 4)
+                )
+            return frame
         if frame[1] == Type.PACKET_IN or frame[1] == Type.EXPERIMENTER:
             return self._take_packet(frame)
         kind, own = frames.type_of(frame), frames.xid_of(frame) == self.xid
@@ -237,6 +252,12 @@ class Tap:
         else:
             return self._take_reply(frame)
         return b""
+
+    def _take_removed(self, frame: bytes) -> bytes:
+        shares = self._fitting.shares
+        if not shares or not (record := self._record(frame)):
+            return frame
+        return listings.clean_removed(frame, shares.of_removed(record, listings.age_of_removed(frame)))
 
     def _take_packet(self, frame: bytes) -> bytes:
         if cards.is_card(frame):

@@ -1,15 +1,16 @@
 """Probes on their way: their pace, their cards, and when to stop waiting for more."""
 
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from veriproxy.audit.compare import CATCH_LAG
 from veriproxy.audit.marks import tags
 from veriproxy.audit.marks.cards import Card, Kind, has_crossed
 from veriproxy.audit.marks.instruments import Instruments, Sight
 from veriproxy.audit.probes.aim import Probe
-from veriproxy.audit.probes.forecast import Fit, fit, rule_for
+from veriproxy.audit.probes.forecast import Fit, Stop, fit, rule_for
 from veriproxy.model import records
 
 # In seconds:
@@ -84,10 +85,12 @@ class Flights:
             self._instruments.count_arrival(card.switch, card.in_port, len(card.data))
         if card.kind is Kind.RULE and (shares := self._instruments.shares(card.switch)) is not None:
             record = flight and rule_for(flight.probe.start, card)
+            sent = flight.sent if flight else float("-inf")
             if record:
-                shares.count(records.table_of(record), tags.key_of(record), record, len(card.data))
+                size = _counted_size(card, flight.cards if flight else ())
+                shares.count(records.table_of(record), tags.key_of(record), record, size, sent)
             elif not card.previous:
-                shares.count(0, card.key, None, len(card.data))
+                shares.count(0, card.key, None, len(card.data), sent)
 
     def tick(self) -> None:
         now = self._clock()
@@ -113,6 +116,8 @@ class Flights:
             if self._silent[start.switch] >= MOST_SILENT:
                 if flight.errand or now < self._answered.get(start.switch, 0.0) + _LOSS:
                     put_off.append(flight)
+            elif flight.wait is Wait.FULL and self._too_early(start, now):
+                put_off.append(flight)
             elif self._instruments.inject(start.switch, start.in_port, packet.frame, flight.number):
                 flight.sent, self._flying[flight.number] = now, flight
                 (self._hasty if flight.wait is Wait.NONE else self._young).append(flight)
@@ -123,6 +128,12 @@ class Flights:
                 self.landed.append(flight)
         for flight in reversed(put_off):
             (self.urgent if flight.errand else self.routine).appendleft(flight)
+
+    def _too_early(self, start: Stop, now: float) -> bool:
+        """The silence of a switch whose catches have just changed says nothing."""
+        steady = self.sight.steady_since
+        following = (stop.switch for way in start.ways for stop in way.following)
+        return any(now <= steady[switch] + CATCH_LAG for switch in following if switch in steady)
 
     def _land(self, now: float, wait: float) -> None:
         for flight in self._doubtful:
@@ -165,3 +176,11 @@ class Flights:
         if not flight.cards:
             self._silent[flight.probe.start.switch] -= 1
         self.landed.append(flight)
+
+
+def _counted_size(card: Card, earlier: Sequence[Card]) -> int:
+    """A rule counts a frame as it came in, or as it was recirculated. Neither is less than this."""
+    if not card.previous:
+        return len(card.data)
+    own = [one for one in earlier if one.switch == card.switch]
+    return min(len(one.data) for one in [*own, card]) if any(not one.previous for one in own) else 0

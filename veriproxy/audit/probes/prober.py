@@ -187,6 +187,8 @@ class Prober:
             for deviation in comparison.deviations:
                 trial = Trial(deviation.in_port, headers.as_sent(deviation.header))
                 unmatched = _unmatched(deviation, flight)
+                if unmatched and (shares := self._instruments.shares(deviation.switch)):
+                    shares.doubt(unmatched)
                 likeness = likeness_of(deviation.rules, unmatched)
                 if self._cases.explains(deviation.switch, trial, likeness):
                     lost, outcome = False, "faulty"
