@@ -8,16 +8,15 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from veriproxy._native import Decoder, Undecodable
-from veriproxy.audit.marks import cards, rules, tags, wire
-from veriproxy.audit.marks.rules import Own
+from veriproxy.audit.marks import cards, tags, wire
+from veriproxy.audit.marks.hearing import Hearing
+from veriproxy.audit.marks.installation import Installation
 from veriproxy.audit.marks.shares import Shares
 from veriproxy.audit.marks.sweep import Sweep
 from veriproxy.audit.marks.tap import Tap
 from veriproxy.errors import InputError
 from veriproxy.model import records
 from veriproxy.model.change import Command
-from veriproxy.model.syntax import ALL_TABLES
-from veriproxy.model.topology import ReservedPort
 from veriproxy.openflow import frames
 from veriproxy.openflow.attachment import ControllerRole
 from veriproxy.openflow.frames import Type, Version
@@ -28,11 +27,10 @@ if TYPE_CHECKING:
     from veriproxy.audit.marks.instruments import Instruments
 
 # In seconds:
-RENEWAL = rules.LEASE / 3  # between additions of the proxy's own rules, which also repairs them
 PATIENCE = 10.0  # for any step
 LINGER = 2.0  # for cards that the datapath's cache still sends
-_RETRY = 1.0  # of the trial, and the least between two sweeps
-_BEAT = 0.2
+_IN_USE = 1.0  # after a card or a probe, for which barriers are sent
+_LEAST_REST = 1.0  # between two sweeps
 _REST = 10  # times as long as a sweep took, if that is more
 _REFUSED = 30.0  # before a switch that has refused a listing is asked again
 MOST_WAYS = 1024
@@ -66,13 +64,14 @@ class Fitting:
         self.ways: dict[int, set[tags.Outputs]] = {}
         self.open_ways: frozenset[int] = frozenset()
         self.changed = 0.0  # when it last began or ceased to report some packets
-        self.marked_since = self.heard_until = 0.0
+        self.marked_since = 0.0
         self.shares = Shares(self.network.clock)
-        self._installed: list[Own] = []
-        self._heard = False  # the trial has come back
-        self._trial_due = self._renewal = self._rested = self._calm = 0.0
-        self._trials = 0
-        self._beat = 0.0  # when the next barrier is due that moves `heard_until`
+        self.own = Installation(lambda version: instruments.own_rules(version, self.open_ways))
+        self.hearing = Hearing(
+            instruments.trial_frame,
+            lambda: self._warn("it sends no PacketIn on this connection, as its controller may have asked"),
+        )
+        self._rested = self._calm = 0.0
         self._swept_intakes, self._sweeping_intakes = -1, -1
         self._untidy = False  # some tags could be better
         self._doubted: set[bytes] = set()  # the matches of rules that may have lost theirs
@@ -85,15 +84,11 @@ class Fitting:
 
     @property
     def ready(self) -> bool:
-        return self.stage is Stage.MARKED and self._heard and self._swept_intakes == self.intakes
+        return self.stage is Stage.MARKED and self.hearing.heard and self._swept_intakes == self.intakes
 
     @property
     def holding(self) -> bool:
         return self._evicting or bool(self.sweep and self.sweep.holding)
-
-    @property
-    def catches(self) -> int:
-        return sum(not rule.table for rule in self._installed)
 
     @property
     def removing(self) -> bool:
@@ -122,15 +117,12 @@ class Fitting:
         best = max(able, key=lambda tap: (tap.version, tap is self.writer), default=None)
         if best is not self.writer:
             self._abandon_sweep()
-            self.writer, self._renewal = best, 0.0
-            if best:
-                self.doubt_hearing(best)
-            else:
-                self._heard = False
+            self.writer, self.own.renewal = best, 0.0
+            self.hearing.doubt()
 
     def doubt_hearing(self, tap: Tap) -> None:
         if tap is self.writer:
-            self._heard, self._trial_due, self._trials = False, 0.0, 0
+            self.hearing.doubt()
 
     def release(self) -> None:
         for tap in list(self.taps.values()):
@@ -154,7 +146,7 @@ class Fitting:
         elif self.wanted:
             self._advance(self.writer, now)
         elif self.soiled and not self.sweep and now >= self._rested:
-            self._remove_rules(self.writer)
+            self.own.remove(self.writer)
             self._begin_sweep(Sweep(self, self.writer, marking=False))
         if not self.holding:
             self.release()
@@ -168,44 +160,21 @@ class Fitting:
         return all(tap.idle for tap in self.taps.values())
 
     def _advance(self, writer: Tap, now: float) -> None:
-        if not self._heard and now >= self._trial_due:
-            self._try(writer, now)
-        if self.stage is Stage.BARE and self._heard and self.switch.follower.last_number:
+        self.hearing.try_if_due(writer, now)
+        if self.stage is Stage.BARE and self.hearing.heard and self.switch.follower.last_number:
             self.stage = Stage.SURVEY
             self.network.desk.submit(self._survey, self._surveyed)
         if self.stage is not Stage.MARKED:
             return
-        self.install(anew=now >= self._renewal)
-        if self._beat <= now < self._instruments.last_use + _RETRY:
-            self._beat = now + PATIENCE
-            writer.barrier(lambda: self._hear(now))
+        self.install()
+        if now < self._instruments.last_use + _IN_USE:
+            self.hearing.beat_if_due(writer, now)
         whole = self._swept_intakes != self.intakes or self._untidy
         due = whole or (self._doubted and now >= self._instruments.next_remark)
         if due and not self.sweep and now >= self._rested:
             some, self._doubted = () if whole else self._doubted, set()
             self._untidy, self._sweeping_intakes = False, self.intakes
             self._begin_sweep(Sweep(self, writer, marking=True, some=some))
-
-    def _hear(self, asked: float) -> None:
-        """Silence is evidence only from a switch that has answered since."""
-        self.heard_until, self._beat = asked - _BEAT / 4, asked + _BEAT
-
-    def _try(self, writer: Tap, now: float) -> None:
-        """A packet that only goes to the proxy shows that the switch has the actions, and that cards come."""
-        self._trials += 1
-        self._trial_due = now + (_RETRY if self._trials <= PATIENCE else PATIENCE)
-        if self._trials == PATIENCE:
-            self._warn("it sends no PacketIn on this connection, as its controller may have asked")
-        frame = self._instruments.trial_frame
-        writer.send(
-            wire.packet_out(
-                writer.version,
-                writer.xid,
-                ReservedPort.CONTROLLER,
-                rules.trial_actions(writer.version),
-                frame,
-            )
-        )
 
     def _survey(self) -> str:
         """A job."""
@@ -222,44 +191,22 @@ class Fitting:
         else:
             self._abandon_sweep()
             if self.soiled and self.writer:  # an earlier run may have followed other traffic
-                self._remove_rules(self.writer)
+                self.own.remove(self.writer)
             self.stage, self.soiled = Stage.MARKED, True
             self._swept_intakes, self._rested = -1, 0.0
         self.review()
 
-    def install(self, *, anew: bool = False) -> None:
+    def install(self) -> None:
         """Makes the proxy's own rules what they should be."""
-        if (writer := self.writer) is None or self.stage is not Stage.MARKED:
-            return
-        instruments, now = self._instruments, self.network.clock()
-        wanted = instruments.own_rules(writer.version, self.open_ways)
-        if wanted is self._installed and not anew:
-            return
-        old, new = set(self._installed), set(wanted)
-        if {rule for rule in old ^ new if not rule.table}:
+        now = self.network.clock()
+        if self.writer and self.stage is Stage.MARKED and self.own.update(self.writer, now):
             self.changed = now
-        gone = (rule.message(writer.version, writer.xid, Command.DELETE_STRICT) for rule in old - new)
-        added = (
-            rule.message(writer.version, writer.xid, Command.ADD)
-            for rule in wanted
-            if anew or rule not in old
-        )
-        writer.send_flow_mods(b"".join([*gone, *added]))
-        self._installed = wanted
-        if anew:
-            self._renewal = now + RENEWAL
-
-    def _remove_rules(self, tap: Tap) -> None:
-        self._installed = []
-        tap.send_flow_mods(
-            wire.flow_mod(tap.version, tap.xid, Command.DELETE, ALL_TABLES, 0, b"", cookie=tags.COOKIE)
-        )
 
     def _withdraw(self) -> None:
         self._abandon_sweep()
         self.stage, self._rested = Stage.BARE, 0.0
-        if self._installed and self.writer:
-            self._remove_rules(self.writer)
+        if self.own and self.writer:
+            self.own.remove(self.writer)
 
     def give_up(self, why: str) -> None:
         if self.wanted:
@@ -314,7 +261,7 @@ class Fitting:
                 self.marked_since = now
             self.unmarked, self._swept_intakes = frozenset(sweep.left), self._sweeping_intakes
             self._untidy |= sweep.again
-            self._rested = now + max(_RETRY, _REST * (now - sweep.started))
+            self._rested = now + max(_LEAST_REST, _REST * (now - sweep.started))
             return
         self.soiled, self._calm = sweep.again, now + LINGER
         self._evicting &= sweep.again
@@ -368,31 +315,13 @@ class Fitting:
 
     def deliver(self, tap: Tap, frame: bytes, changes: Sequence[bytes | None]) -> None:
         """Sends a message that makes these changes. The proxy's own rules are as they were after it."""
-        struck = set()
         for record in changes:
             if self.sweep:
                 self.sweep.touch(record)
             self.shares.change(record, keeps_counts=tap.version >= Version.OF12)
-            command = records.command_of(record) if record else Command.MODIFY
-            if command in (Command.MODIFY, Command.DELETE) and self._strikes(record):
-                struck.add(command)
-            elif command >= Command.GROUP_ADD:
+            if record and records.command_of(record) >= Command.GROUP_ADD:
                 self._close_ways({way for way in self.open_ways if any(one.groups for one in self.ways[way])})
-        installed = self._installed
-        if Command.MODIFY in struck:
-            self._remove_rules(tap)
-        tap.send(frame)
-        if struck:
-            version = tap.version
-            again = self._instruments.own_rules(version, self.open_ways)
-            tap.send_flow_mods(b"".join([rule.message(version, tap.xid, Command.ADD) for rule in again]))
-            self._installed = installed
-
-    def _strikes(self, record: bytes | None) -> bool:
-        if not record or not self._installed:
-            return bool(self._installed)
-        table, match = records.table_of(record), records.match_of(record)
-        return any(table in (rule.table, ALL_TABLES) and match.covers(rule.match) for rule in self._installed)
+        self.own.shield(tap, frame, changes)
 
     # What the switch sends
 
@@ -406,9 +335,9 @@ class Fitting:
             return False
         if tap is self.writer and self._instruments.trial_frame in message:
             if tap.version == Version.OF10 and frames.type_of(message) is Type.PACKET_IN:
-                self._trial_due = 0.0  # the tap has now asked for the other form
-            elif not self._heard:
-                self._heard, self.changed = True, self.network.clock()
+                self.hearing.hurry()  # the tap has now asked for the other form
+            elif not self.hearing.heard:
+                self.hearing.heard, self.changed = True, self.network.clock()
         elif tap is self.writer:
             self._instruments.take_punted(self, message)
         return True
@@ -416,7 +345,7 @@ class Fitting:
     def refused(self, request: bytes) -> None:
         """The switch has rejected one of the proxy's own messages."""
         if frames.type_of(request) is Type.PACKET_OUT:
-            if self.stage is Stage.BARE and not self._heard:
+            if self.stage is Stage.BARE and not self.hearing.heard:
                 self.give_up("it lacks Open vSwitch's actions")
         elif tags.COOKIE.to_bytes(8) in request:
             self.give_up("it has rejected a rule that they need")

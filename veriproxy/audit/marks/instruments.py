@@ -133,7 +133,7 @@ class Instruments(Observer):
             {name: fitting.unmarked for name, fitting in ready.items()},
             {name: fitting.marked_since for name, fitting in ready.items()},
             {name: fitting.changed for name, fitting in ready.items()},
-            {name: fitting.heard_until for name, fitting in ready.items()},
+            {name: fitting.hearing.until for name, fitting in ready.items()},
             self.chosen,
         )
 
@@ -296,7 +296,7 @@ class Instruments(Observer):
         self, ways: Mapping[Fitting, Mapping[int, set[tags.Outputs]]]
     ) -> dict[Fitting, frozenset[int]]:
         """A job. A way is open if it leads only over links, to switches that will stop a probe in turn."""
-        verifier, ready = self.network.verifier, {one.switch.name for one in ways if one.catches}
+        verifier, ready = self.network.verifier, {one.switch.name for one in ways if one.own.catches}
         links: dict[str, dict[int, bool]] = {}
         senders: dict[Port, Port | None] = {}
         for change in verifier._network.unpack(setup_records(verifier._engine)):

@@ -289,7 +289,7 @@ class Tap:
         if subject is Subject.UPDATES:
             return listings.clean_updates(reply, self.xid, muted=self.muted)
         if subject is Subject.TABLES and not self._fitting.clash:
-            return listings.clean_tables(reply, self._fitting.catches, shares)
+            return listings.clean_tables(reply, self._fitting.own.catches, shares)
         return reply
 
     def _key(self, listing: bytes) -> int:
