@@ -18,6 +18,7 @@ from veriproxy.model.rule import FlowFlag
 from veriproxy.model.topology import ReservedPort
 
 _ALL_METERS = 0xFFFFFFFF
+_EQUAL, _SLAVE = 1, 3
 _NICIRA_SET_FLOW_FORMAT = struct.pack("!II", 0x2320, 12)
 # By a word of the decoder's cause.
 _ERRORS = {"prerequisite": Error.BAD_PREREQUISITE, "match": Error.BAD_FIELD, "goto": Error.BAD_TABLE}
@@ -163,6 +164,18 @@ def _set_config(turn: Turn, message: Message) -> None:
     turn.state = turn.state._replace(miss_send_len=struct.unpack_from("!H", message.data, 10)[0])
 
 
+def _set_async(turn: Turn, message: Message) -> None:
+    packets, ports, flows = struct.unpack_from("!I4xI4xI", message.data, 8)
+    turn.state = turn.state._replace(wanted=(packets, ports, flows))
+
+
+def _role(turn: Turn, message: Message) -> None:
+    role, generation = struct.unpack_from("!I4xQ", message.data, 8)
+    if role == _SLAVE:
+        turn.doubt("the app takes the slave's role, and no other controller is modelled")
+    turn.reply(wire.reply(message.data, "role_reply", struct.pack("!I4xQ", role or _EQUAL, generation)))
+
+
 def _statistics(turn: Turn, message: Message) -> None:
     if not answer_statistics(turn, message.data):
         turn.doubt(f"it has no answer to a {message}")
@@ -186,6 +199,8 @@ _HANDLERS: dict[str, Callable[[Turn, Message], list[Turn] | None]] = {
     "port_mod": _port_mod,
     "features_request": _features,
     "set_config": _set_config,
+    "set_async": _set_async,
+    "role_request": _role,
     "stats_request": _statistics,
     "barrier_request": _answer("barrier_reply", lambda turn, data: b""),
     "echo_request": _answer("echo_reply", lambda turn, data: data[8:]),

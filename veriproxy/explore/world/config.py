@@ -71,7 +71,7 @@ _VERBS: dict[str, tuple[Callable[..., ScenarioStep], dict[str, _Reader]]] = {
 
 
 def read_scenario(path: Path | None, others: Collection[str] = ()) -> Scenario:
-    """None is as for `load_config`. The keys in `others` may stand under `explore` too, and are left alone."""
+    """None is as for `load_config`. The keys in `others` may stand under `explore` too."""
     if path is None and not Path(CONFIG_NAME).exists():
         return Scenario()
     path = path or Path(CONFIG_NAME)

@@ -19,10 +19,10 @@ class Probe:
 
     def packet_in(self, port: Port, frame: bytes) -> bytes:
         """The message for a table miss, with the whole frame and no buffer."""
-        return wire.packet_in(self.version, port.number, frame)
+        return wire.packet_in(self.version, port.number, frame, wire.Punt(cookie=0))
 
     def run(self, switch: str, message: bytes, edit: Callable[[Any], None] | None = None) -> Trial:
-        """Runs the handlers on a message, and keeps nothing. `edit` may first change os-ken's object for it."""
+        """Runs the handlers on a message, and keeps nothing. `edit` may first change its object."""
         return self._app.rehearse(self._state, ("message", switch, message, edit))
 
 

@@ -212,8 +212,18 @@ class Machine:
         mac = None if self._scenario.arp else packet.get("dl_src")
         self._send_ip(turn, self._answer_id(packet), kind, *addresses, protocol, serial, segment, mac)
 
-    def _send_ip(self, turn: Turn, id_: str, kind: str, source: int, target: int, protocol: int, serial: int,
-                 segment: bytes, mac: int | None = None) -> None:  # fmt: skip
+    def _send_ip(
+        self,
+        turn: Turn,
+        id_: str,
+        kind: str,
+        source: int,
+        target: int,
+        protocol: int,
+        serial: int,
+        segment: bytes,
+        mac: int | None = None,
+    ) -> None:
         data, state = frames.ipv4(source, target, protocol, serial, segment), turn.state
         if mac is None:
             mac = dict(state.neighbours).get(target, None if self._scenario.arp else self._mac_of(target))

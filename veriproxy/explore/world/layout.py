@@ -52,8 +52,11 @@ class Layout:
             sum(isinstance(one, steps.Wait) for one in resolved[:at]) for at in range(len(resolved))
         ]
         # Each port's flags. One that a host will be plugged into has no carrier yet.
-        self.ports = {one.to: PortFlag.PRESENT | PortFlag.LINK_DOWN * one.carrier for one in resolved
-                      if isinstance(one, steps.Move) and isinstance(one.to, Port)}  # fmt: skip
+        self.ports = {
+            one.to: PortFlag.PRESENT | PortFlag.LINK_DOWN * one.carrier
+            for one in resolved
+            if isinstance(one, steps.Move) and isinstance(one.to, Port)
+        }
         ends = [end for link in self.topology.links for end in (link.source, link.target)]
         self.ports |= dict.fromkeys([*ends, *(host.at for host in self.topology.hosts)], PortFlag.PRESENT)
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from veriproxy.errors import InputError
 from veriproxy.explore.world import events, switch, wire
 from veriproxy.explore.world.commands import obey
 from veriproxy.explore.world.controller import Controller
@@ -22,7 +23,7 @@ from veriproxy.explore.world.statistics import COUNTED
 from veriproxy.explore.world.steps import Effect, Kind, Slots, Transition, mask
 from veriproxy.explore.world.store import Store
 from veriproxy.explore.world.switch import Counters, Device
-from veriproxy.model.topology import Port
+from veriproxy.model.topology import Port, ReservedPort
 
 Pushes = list[tuple[int, Any]]
 
@@ -39,6 +40,9 @@ class Moves:
         self.bounded: set[str] = set()  # the timers that the scenario's bound has stopped
         self.draws = False
         scenario, runtime = layout.scenario, self.controller.app.runtime
+        large = [port for port in layout.ports if wire.OF10_PORTS <= port.number < ReservedPort.LOCAL]
+        if large and runtime.version == wire.OF10:
+            raise InputError(f"the app speaks OpenFlow 1.0, which has no port number as high as {large[0]}")
         words = " ".join(word for some in runtime.modules.words for word in some)
         used = [bool(pattern.search(words)) for pattern in (_FLOW_WORDS, _PORT_WORDS)]
         counters = Counters(*(one if scenario.counters is None else scenario.counters for one in used))
@@ -62,8 +66,15 @@ class Moves:
             self._transitions[name] = Transition(name, kind, actor, switch, queue)
         return self._transitions[name]
 
-    def effect(self, transition: Transition, happened: Iterable[events.Event], packet: Packet | None,
-               changes: Mapping[int, tuple[int, Any]], pushes: Pushes, guard: int = 0) -> Effect:  # fmt: skip
+    def effect(
+        self,
+        transition: Transition,
+        happened: Iterable[events.Event],
+        packet: Packet | None,
+        changes: Mapping[int, tuple[int, Any]],
+        pushes: Pushes,
+        guard: int = 0,
+    ) -> Effect:
         """`changes` has the old number and the new value of each slot that it looks at."""
         number, slots = self.store.number, self.slots
         sets = [(slot, new) for slot, (old, value) in changes.items() if (new := number(value)) != old]
@@ -119,8 +130,14 @@ class Moves:
             self.transition(_nth(f"timer {name}", index), Kind.TIMER, CONTROLLER), old, turn
         )
 
-    def of_controller(self, transition: Transition, old: int, turn: ControllerTurn, packet: Packet | None = None,
-                      also: Mapping[int, tuple[int, Any]] | None = None) -> Effect:  # fmt: skip
+    def of_controller(
+        self,
+        transition: Transition,
+        old: int,
+        turn: ControllerTurn,
+        packet: Packet | None = None,
+        also: Mapping[int, tuple[int, Any]] | None = None,
+    ) -> Effect:
         self.draws |= turn.state.app.draws
         pushes: Pushes = [(self.slots.downward[name], message) for name, message in turn.messages]
         changes = {self.slots.of[CONTROLLER]: (old, turn.state), **(also or {})}

@@ -23,7 +23,7 @@ class Expiry(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Ping:
-    """Echo requests to a host or an address. Unless they are `concurrent`, each waits for the last's answer."""
+    """Echo requests to a host or an address. Unless `concurrent`, each waits for the last one's answer."""
 
     host: str
     to: str
@@ -45,7 +45,7 @@ class Connect:
 
 @dataclass(frozen=True, slots=True)
 class Send:
-    """A frame, or a packet in ovs-ofctl's syntax. Source addresses that the text leaves out are the host's."""
+    """A frame, or a packet in ovs-ofctl's syntax. Source addresses that it leaves out are the host's."""
 
     host: str
     packet: str | bytes

@@ -92,7 +92,9 @@ def _ports(turn: Turn, body: bytes) -> list[bytes]:
             received, sent = (counts.get(port_key(way, number), (0, 0)) for way in ("rx", "tx"))
             numbers = struct.pack("!QQQQ64x", received[0], sent[0], received[1], sent[1])
             age = b"" if old else struct.pack("!I4x", turn.state.polls)
-            items.append(struct.pack("!H6x" if old else "!I4x", number) + numbers + age)
+            items.append(
+                (struct.pack("!H6x", number & 0xFFFF) if old else struct.pack("!I4x", number)) + numbers + age
+            )
     return items
 
 

@@ -81,9 +81,8 @@ class Slots:
         self.first_queue = self.size = self.phase + 1
         self.upward = {name: self._add() for name in switches}
         self.downward = {name: self._add() for name in switches}
-        self.inbox: dict[Port | str, int] = {
-            name: self._add() for name in (*sorted(layout.ports), *layout.hosts)
-        }
+        places: list[Port | str] = [*sorted(layout.ports), *layout.hosts]
+        self.inbox = {place: self._add() for place in places}
         self.everything = (1 << 2 * self.size) - 1
 
     def tails(self, slots: Iterable[int]) -> int:

@@ -1,4 +1,4 @@
-"""Gives each component state, message, packet and queue a small number, and a digest that any process shares."""
+"""Gives each component state, message, packet and queue a number, and a digest that all processes share."""
 
 from collections.abc import Callable, Hashable
 from hashlib import blake2b
@@ -30,7 +30,7 @@ def digest_of(text: str) -> int:
 
 
 class Store:
-    """A value's `repr` must say all that its equality does. A queue is a plain tuple of its items' numbers."""
+    """A value's `repr` must say all that its equality does. A queue is a plain tuple of numbers."""
 
     def __init__(self) -> None:
         self.values: list[Any] = []

@@ -13,25 +13,17 @@ from veriproxy.explore.world.events import Event, Loss
 from veriproxy.explore.world.layout import Layout
 from veriproxy.explore.world.messages import Message
 from veriproxy.explore.world.packets import Packet, header_bits
-from veriproxy.explore.world.tables import (
-    TO_TABLE,
-    Branch,
-    Copy,
-    Entry,
-    Pipeline,
-    Tables,
-    flattened,
-    groups_of,
-    rule_of,
-)
+from veriproxy.explore.world.tables import TO_TABLE, Branch, Copy, Entry, Pipeline, Tables, punt_of, rule_of
+from veriproxy.explore.world.wire import Punt
 from veriproxy.model import records
-from veriproxy.model.actions import kinds
 from veriproxy.model.change import Miss
 from veriproxy.model.rule import FlowFlag
 from veriproxy.model.topology import Port, PortFlag, ReservedPort, port_name
 from veriproxy.verify.steps import End
 
 REASONS = ("idle", "hard", "delete")  # in the order of OpenFlow's numbers
+_MODIFIED = 2  # OFPPR_MODIFY
+_LOCAL = (PortFlag.PRESENT | PortFlag.ADMIN_DOWN | PortFlag.LINK_DOWN).value  # as Open vSwitch starts it
 _LOSSES = {
     "a rule on {switch} drops": Loss.RULE,
     "no rule on": Loss.MISS,
@@ -40,7 +32,6 @@ _LOSSES = {
     "port {switch}": Loss.DEAD_PORT,
     "a group on": Loss.DEAD_PORT,
 }
-_MISS = _native.CAUSES.index("no rule on {switch} matches them")
 
 
 class Counters(NamedTuple):
@@ -57,6 +48,7 @@ class SwitchState(NamedTuple):
     counts: tuple[tuple[bytes, tuple[int, int]], ...] = ()  # packets and bytes, by rule key or port_key
     miss_send_len: int = 128
     meters: tuple[int, ...] = ()
+    wanted: tuple[int, int, int] = (-1, -1, -1)  # the reasons for packet-ins, port status and flow-removed
     polls: int = 0  # the counters' age in seconds is the number of times that they have been read
 
 
@@ -74,6 +66,7 @@ class Device:
         ports = sorted(
             (port.number, int(flags)) for port, flags in layout.ports.items() if port.switch == name
         )
+        ports += [(ReservedPort.LOCAL.value, _LOCAL)] * (ReservedPort.LOCAL not in dict(ports))
         hosts = sorted(
             (host.at.number, host.name) for host in layout.hosts.values() if host.at.switch == name
         )
@@ -152,7 +145,7 @@ class Turn:
         rules = tuple(one for one in state.tables.rules if one != entry)
         self.state = state._replace(tables=state.tables._replace(rules=rules), counts=tuple(counts.items()))
         self.events.append(events.RuleRemoved(self.device.name, entry.rule, reason))
-        if entry.rule.flags & FlowFlag.SEND_FLOW_REM:
+        if entry.rule.flags & FlowFlag.SEND_FLOW_REM and state.wanted[2] >> REASONS.index(reason) & 1:
             match = self.listed_match(entry)
             self.reply(
                 wire.flow_removed(self.device.version, entry.rule, match, REASONS.index(reason), totals)
@@ -168,8 +161,9 @@ class Turn:
         if (new := ports[number] & ~mask | flags & mask) != ports[number]:
             tables = self.state.tables._replace(ports=tuple((ports | {number: new}).items()))
             self.state = self.state._replace(tables=tables)
-            body = b"\2" + bytes(7) + self.device.describe_port(number, new)  # OFPPR_MODIFY
-            self.reply(wire.build(self.device.version, "port_status", body))
+            if self.state.wanted[1] >> _MODIFIED & 1:
+                body = bytes([_MODIFIED]) + bytes(7) + self.device.describe_port(number, new)
+                self.reply(wire.build(self.device.version, "port_status", body))
 
     def plug(self, host: str, port: int, present: bool, carrier: bool) -> None:
         hosts = set(self.state.hosts) - {(port, host)} | ({(port, host)} if present else set())
@@ -242,40 +236,22 @@ class Turn:
 
     def _punt(self, copy: Copy, port: int, packet: Packet, from_table: bool) -> None:
         device, state = self.device, self.state
-        rules = [rule_of(record) for record in copy.rules]
-        actions = [action for rule in rules for action in flattened(rule.actions)]
-        size, miss, table, cookie, metadata = state.miss_send_len, True, 0, (1 << 64) - 1, 0
-        if copy.cause != _MISS:
-            buckets = [bucket for group in groups_of(state.tables).values() for bucket in group.buckets]
-            sizes = [
-                action.max_len
-                for action in (*(one for bucket in buckets for one in bucket.actions), *actions)
-                if isinstance(action, kinds.Controller)
-                or getattr(action, "port", 0) == ReservedPort.CONTROLLER
-                if isinstance(action, kinds.Controller | kinds.Output)
-            ]
-            size, miss = sizes[-1] if sizes else wire.WHOLE, False
-            if from_table and rules:
-                last = rules[-1]
-                table, cookie = last.table, last.cookie
-                miss = device.version == wire.OF13 and not last.priority and not last.match.mask
-        for action in (one for rule in rules[:-1] for one in rule.actions):
-            if isinstance(action, kinds.WriteMetadata):
-                metadata = metadata & ~action.mask | action.value & action.mask
-        buffer_id = None
-        if len(state.buffers) < device.layout.scenario.buffers and (
-            device.version == wire.OF10 or size != wire.WHOLE
-        ):
+        punt = punt_of(copy, state.tables, device.version, from_table) or Punt(state.miss_send_len)
+        if not state.wanted[0] >> punt.reason & 1:
+            self.events.append(
+                events.Dropped(device.name, packet, Loss.OTHER, "the app wants no such packet-ins")
+            )
+            return
+        room, buffer_id = len(state.buffers) < device.layout.scenario.buffers, None
+        if room and (device.version == wire.OF10 or punt.size != wire.WHOLE):
             buffer_id = self._buffer(port, packet)
-        data = wire.packet_in(
-            device.version, port, packet.frame, reason=int(not miss), table=table, cookie=cookie, metadata=metadata,
-            size=wire.WHOLE if buffer_id is None else size, buffer_id=wire.NO_BUFFER if buffer_id is None else buffer_id,
-        )  # fmt: skip
-        self.messages.append(Message(data, packet))
-        self.events.append(events.PacketIn(device.name, port, packet, buffer_id, miss))
+        self.messages.append(
+            Message(wire.packet_in(device.version, port, packet.frame, punt, buffer_id), packet)
+        )
+        self.events.append(events.PacketIn(device.name, port, packet, buffer_id, not punt.reason))
 
     def _buffer(self, port: int, packet: Packet) -> int:
-        """The id comes from the packet, so the order of arrival leaves no trace and a stale id frees no other."""
+        """The id comes from the packet: arrival order leaves no trace, and a stale id frees nothing."""
         seed = f"{self.device.name} {port} {packet.id} {len(packet.hops)}".encode()
         number, taken = (
             int.from_bytes(blake2b(seed, digest_size=3).digest()),

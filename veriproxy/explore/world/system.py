@@ -74,7 +74,7 @@ class System:
         return sum(memo.misses for memo in self._memos)
 
     def key(self, state: State) -> int:
-        return sum(map(mul, map(self._store.digests.__getitem__, state), self._factors)) % _PRIME  # type: ignore[no-any-return]
+        return sum(map(mul, map(self._store.digests.__getitem__, state), self._factors)) % _PRIME
 
     def successors(self, state: State, discover: bool = True) -> list[Step]:
         values, effects = self._store.values, []
@@ -108,7 +108,7 @@ class System:
     def boot(self) -> tuple[State, tuple[Event, ...]]:
         """Connects the switches, and runs the warm-up. That happens in one order only."""
         moves, slots = self._moves, self._slots
-        parts = {CONTROLLER: moves.controller.initial, NETWORK: self._network.initial}
+        parts: dict[str, Any] = {CONTROLLER: moves.controller.initial, NETWORK: self._network.initial}
         parts |= {name: one.initial for name, one in (moves.devices | moves.machines).items()}
         state = (*map(self._store.number, (*(parts[name] for name in slots.of), 0)),)
         state += (EMPTY,) * (slots.size - slots.first_queue)

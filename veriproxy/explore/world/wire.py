@@ -12,6 +12,7 @@ OF10, OF13 = 1, 4
 NO_BUFFER = 0xFFFFFFFF
 WHOLE = 0xFFFF  # as a max_len in OpenFlow 1.3: the whole packet, and no buffer
 LONGEST = 0xFFFF
+OF10_PORTS = 0xFF00
 
 _SHARED = (
     "hello error echo_request echo_reply experimenter features_request features_reply get_config_request "
@@ -65,6 +66,16 @@ class Error(Enum):
     UNKNOWN_METER = (1, 1), (12, 3)
 
 
+class Punt(NamedTuple):
+    """How a packet goes to the controller. The defaults are those of a table miss."""
+
+    size: int = WHOLE
+    reason: int = 0
+    table: int = 0
+    cookie: int = (1 << 64) - 1
+    metadata: int = 0
+
+
 class PacketOut(NamedTuple):
     buffer_id: int
     in_port: int
@@ -106,7 +117,7 @@ def error(version: int, request: bytes, why: Error) -> bytes:
 
 def widened(port: int) -> int:
     """An OpenFlow 1.0 port number as the model has it."""
-    return port | 0xFFFF0000 if port >= 0xFF00 else port
+    return port | 0xFFFF0000 if port >= OF10_PORTS else port
 
 
 def match_end(message: bytes, start: int) -> int:
@@ -115,8 +126,15 @@ def match_end(message: bytes, start: int) -> int:
     return start + (int.from_bytes(message[start + 2 : start + 4]) + 7) // 8 * 8
 
 
-def flow_mod(version: int, command: int, match: bytes, actions: bytes = b"", table: int = 0,
-             out: tuple[int, int] = (NO_BUFFER, NO_BUFFER), cookies: bytes = bytes(16)) -> bytes:  # fmt: skip
+def flow_mod(
+    version: int,
+    command: int,
+    match: bytes,
+    actions: bytes = b"",
+    table: int = 0,
+    out: tuple[int, int] = (NO_BUFFER, NO_BUFFER),
+    cookies: bytes = bytes(16),
+) -> bytes:
     """`out` has the port and the group to filter by, and `cookies` the cookie and its mask."""
     if version == OF10:
         body = match + struct.pack("!8xH6xIH2x", command, NO_BUFFER, out[0] & 0xFFFF)
@@ -148,18 +166,17 @@ def packet_out(message: bytes) -> PacketOut:
     )
 
 
-def packet_in(version: int, port: int, frame: bytes, *, size: int = WHOLE, buffer_id: int = NO_BUFFER,
-              reason: int = 0, table: int = 0, cookie: int = 0, metadata: int = 0) -> bytes:  # fmt: skip
-    start = struct.pack("!IH", buffer_id, len(frame))
+def packet_in(version: int, port: int, frame: bytes, punt: Punt, buffer_id: int | None = None) -> bytes:
+    """A packet that isn't buffered goes whole."""
+    start = struct.pack("!IH", NO_BUFFER if buffer_id is None else buffer_id, len(frame))
+    frame = frame if buffer_id is None else frame[: punt.size]
     if version == OF10:
-        return build(version, "packet_in", start + struct.pack("!HBx", port & 0xFFFF, reason) + frame[:size])
-    fields = struct.pack("!II", 0x80000004, port) + struct.pack("!IQ", 0x80000408, metadata) * bool(metadata)
+        return build(version, "packet_in", start + struct.pack("!HBx", port & 0xFFFF, punt.reason) + frame)
+    fields = struct.pack("!II", 0x80000004, port)
+    fields += struct.pack("!IQ", 0x80000408, punt.metadata) if punt.metadata else b""
     match = struct.pack("!HH", 1, 4 + len(fields)) + fields + bytes(-(4 + len(fields)) % 8)
-    return build(
-        version,
-        "packet_in",
-        start + struct.pack("!BBQ", reason, table, cookie) + match + bytes(2) + frame[:size],
-    )
+    start += struct.pack("!BBQ", punt.reason, punt.table, punt.cookie)
+    return build(version, "packet_in", start + match + bytes(2) + frame)
 
 
 def flow_removed(version: int, rule: Rule, match: bytes, reason: int, counts: tuple[int, int]) -> bytes:
@@ -182,10 +199,12 @@ def port_address(datapath_id: int, number: int) -> bytes:
 def port(version: int, switch: str, datapath_id: int, number: int, flags: int) -> bytes:
     config = sum(bit for flag, bit in _CONFIG.items() if flags & flag)
     down = bool(flags & (PortFlag.LINK_DOWN | PortFlag.ADMIN_DOWN))
-    name = f"{switch.encode('ascii', 'replace').decode()}-eth{number}".encode()[-15:]
+    name = (switch if number == ReservedPort.LOCAL else f"{switch}-eth{number}").encode("ascii", "replace")[
+        -15:
+    ]
     address = port_address(datapath_id, number)
     if version == OF10:
-        return struct.pack("!H6s16sIII12x", number, address, name, config, down, _GIGABIT)
+        return struct.pack("!H6s16sIII12x", number & 0xFFFF, address, name, config, down, _GIGABIT)
     return struct.pack(
         "!I4x6s2x16sIII12xII", number, address, name, config, down or _LIVE, _GIGABIT, 10**6, 10**6
     )

@@ -28,8 +28,15 @@ class World:
     Any method may raise InputError, for an app whose state can't be copied or that isn't deterministic.
     """
 
-    def __init__(self, app: str | PathLike[str], topology: Topology, scenario: Scenario | None = None,
-                 discovery: Discovery | None = None, *, memoise: bool = True) -> None:  # fmt: skip
+    def __init__(
+        self,
+        app: str | PathLike[str],
+        topology: Topology,
+        scenario: Scenario | None = None,
+        discovery: Discovery | None = None,
+        *,
+        memoise: bool = True,
+    ) -> None:
         layout = Layout(topology, scenario or Scenario())
         self.topology, self.scenario = layout.topology, layout.scenario
         self._moves = moves = Moves(Path(app), layout, memoise)
@@ -54,7 +61,7 @@ class World:
         return [step.transition for step in self.successors(state)]
 
     def step(self, state: State, transition: Transition | str) -> Step | None:
-        """None if it isn't enabled. A discovered input is spelt out in its name, so this needs no discovery."""
+        """None if it isn't enabled. Names spell out discovered inputs, so this needs no discovery."""
         name = str(transition)
         if effects := self._spelt_out(state, name.split(" ")):
             return self._system.applied(state, effects)[0]

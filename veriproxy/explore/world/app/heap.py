@@ -33,6 +33,7 @@ from veriproxy.explore.world.app.constants import describe_constant
 MOST_OBJECTS = 200_000
 
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
+_PHASES = ("handshake", "config", "main", "dead")  # os-ken has sets of these, and never iterates over them
 _POINTER = struct.calcsize("P")
 _BASES = (
     OrderedDict,
@@ -51,7 +52,7 @@ _BASES = (
 )
 _OTHER_BASES = (bytes, SimpleNamespace, BaseException, object)
 _PUT_ITEMS = {base: cells.put_items(base) for base in (list, deque, bytearray, array)}
-_VIEWS = (type({}.keys()), type({}.values()), type({}.items()), MappingProxyType)
+_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()), MappingProxyType)
 _PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
     MethodType: lambda one: (one.__func__, one.__self__),
     BuiltinFunctionType: lambda one: (one.__qualname__, one.__self__),
@@ -78,7 +79,7 @@ class Owner(Protocol):
 class Snapshot(NamedTuple):
     digest: bytes
     cells: list[Cell]
-    has_sets: bool
+    has_sets: bool  # whose order may change when they are put back
 
     def restore(self) -> None:
         for put, target, saved in self.cells:
@@ -120,9 +121,12 @@ class Heap:
                 raise Uncopyable(f"it has over {MOST_OBJECTS:,} objects, such as {self._path()}")
             described.append(self._dict(value) if type(value) is dict else self._describe(value))
         digest = blake2b(marshal.dumps(described, 2), digest_size=16).digest()
-        return Snapshot(
-            digest, self._cells[1:] + self._hashed, any(len(cell[2]) > 1 for cell in self._hashed)
+        sets = any(
+            len(saved) > 1 and not all(type(one) is str and one in _PHASES for one in saved)
+            for put, _, saved in self._hashed
+            if put is cells.put_set
         )
+        return Snapshot(digest, self._cells[1:] + self._hashed, sets)
 
     def _tokens(self, values: Iterable[Any]) -> list[Any]:
         constants, seen = self._constants, self._seen
@@ -135,11 +139,9 @@ class Heap:
         kind = type(value)
         if kind is tuple:
             return self._tokens(value)
-        if kind is not dict and kind is not list and kind is not MethodType and kind not in self._shapes:
-            if (name := describe_constant(value, self._owner.owns)) is not None:
-                return (
-                    self.fix(value, name) if isinstance(value, type | ModuleType | FunctionType) else (name,)
-                )
+        changes = kind is dict or kind is list or kind is MethodType or kind in self._shapes
+        if not changes and (name := describe_constant(value, self._owner.owns)) is not None:
+            return self.fix(value, name) if isinstance(value, type | ModuleType | FunctionType) else (name,)
         self._seen[id(value)] = token = (len(self._queue),)
         self._queue.append(value)
         self._parents.append(self._at)

@@ -1,4 +1,4 @@
-"""Stand-ins for os-ken's `hub`, `threading` and `queue`. They are plain objects, so snapshots can hold them."""
+"""Stand-ins for os-ken's `hub`, `threading` and `queue`. They are plain, so snapshots can hold them."""
 
 from __future__ import annotations
 
@@ -182,10 +182,18 @@ class Event:
 
 
 class Timeout(Expired):
-    """As a context manager, it interrupts a wait inside it."""
+    """It runs from when it is made, as in Ryu, and interrupts whatever its thread then waits for."""
 
     def __init__(self, seconds: float | None = None, exception: Any = None) -> None:
         self.seconds, self.exception, self.due = seconds, exception, 0
+        self.start()
+
+    def start(self) -> Timeout:
+        task = current().running
+        if task is not None and self.seconds is not None and self not in task.deadlines:
+            self.due = current().timeline.now + round(self.seconds * SECOND)
+            task.deadlines.append(self)
+        return self
 
     @property
     def error(self) -> Any:
@@ -196,10 +204,7 @@ class Timeout(Expired):
             task.deadlines.remove(self)
 
     def __enter__(self) -> Timeout:
-        if (task := current().running) is not None and self.seconds is not None:
-            self.due = current().timeline.now + round(self.seconds * SECOND)
-            task.deadlines.append(self)
-        return self
+        return self.start()
 
     def __exit__(self, kind: object, error: object, traceback: object) -> bool:
         self.cancel()
@@ -207,8 +212,16 @@ class Timeout(Expired):
 
 
 class Thread:
-    def __init__(self, group: None = None, target: Any = None, name: str | None = None, args: Any = (),
-                 kwargs: Any = None, *, daemon: bool | None = None) -> None:  # fmt: skip
+    def __init__(
+        self,
+        group: None = None,
+        target: Any = None,
+        name: str | None = None,
+        args: Any = (),
+        kwargs: Any = None,
+        *,
+        daemon: bool | None = None,
+    ) -> None:
         self._job = target, tuple(args), kwargs or {}
         self._task = Task([])
         self.name, self.daemon = name, daemon

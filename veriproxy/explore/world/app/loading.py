@@ -1,4 +1,4 @@
-"""Chooses the apps to run, with their contexts, their services and their OpenFlow version, and starts them."""
+"""Chooses the apps to run, with their contexts, services and OpenFlow version, and starts them."""
 
 import inspect
 from importlib import import_module
@@ -33,7 +33,8 @@ class Plan(NamedTuple):
 def plan(main: ModuleType, scenario: Scenario, modules: Modules, required: list[str]) -> Plan:
     apps = _chosen(main, scenario.apps)
     names = [*required, *(service for api, service in _APIS.items() if api in modules.imported)]
-    services, contexts = [], {}
+    services: list[Any] = []
+    contexts: dict[str, Any] = {}
     waiting = list(apps)
     for cls in waiting:
         for key, context in cls.context_iteritems():

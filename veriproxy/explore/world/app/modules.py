@@ -1,14 +1,17 @@
-"""Imports an app's own modules, privately: with their own `import`, which knows Ryu's names and our stand-ins."""
+"""Imports an app's own modules privately, with an `import` that knows Ryu's names and our stand-ins."""
 
 from __future__ import annotations
 
 import builtins
 import importlib
 import importlib.util
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from itertools import islice
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -17,16 +20,19 @@ from veriproxy.explore.world.app import wsgi
 from veriproxy.explore.world.app.standins import STAND_INS, module_like
 
 _FRAMEWORK = ("os_ken", "ryu", "veriproxy")
+_IMPORT = re.compile(rb"(?:from|import) (?:ryu|os_ken)\b")
+_MOST_FILES = 2000
 _STANDARD = sysconfig.get_path("stdlib")
 
 
 class Modules:
-    """An app's own modules are those in its folder or package, and any others that aren't installed."""
+    """An app's own modules are those beside it, those that aren't installed, and those that import os-ken."""
 
     def __init__(self, path: Path) -> None:
         self._path = path.resolve()
         self.loaded: dict[str, ModuleType] = {}  # part of the app's state
         self.libraries: dict[str, ModuleType] = {}  # the installed modules that it imports, but for os-ken's
+        self.foreign: dict[str, ModuleType] = {}  # those, and the rest that aren't its own
         self.imported: set[str] = set()  # every name that it has imported, with os_ken for ryu
         self.files: list[Path] = []
         self.hidden: dict[str, ModuleType | None] = {}  # what sys.modules had in the place of each
@@ -85,7 +91,7 @@ class Modules:
             module = importlib.import_module(name)
             if top not in sys.stdlib_module_names and top not in _FRAMEWORK:
                 self.libraries[name] = module
-            return module
+            return module if name == "sys" else self.foreign.setdefault(name, module)
         spec = (
             PathFinder.find_spec(name, getattr(self.module(parent), "__path__", []))
             if parent
@@ -100,8 +106,14 @@ class Modules:
             setattr(self.loaded[parent], last, module)
         return module
 
-    def _import(self, name: str, globals: Mapping[str, Any] | None = None, locals: Any = None,
-                fromlist: Sequence[str] | None = (), level: int = 0) -> ModuleType:  # fmt: skip
+    def _import(
+        self,
+        name: str,
+        globals: Mapping[str, Any] | None = None,
+        locals: Any = None,
+        fromlist: Sequence[str] | None = (),
+        level: int = 0,
+    ) -> ModuleType:
         module = self._import_module("." * level + name, (globals or {}).get("__package__"))
         for item in (fromlist or ()) if hasattr(module, "__path__") else ():
             if item != "*" and not hasattr(module, item):
@@ -129,6 +141,7 @@ class Modules:
                 return self.module(last)
             hint = f": os-ken doesn't have it, so put {last}.py beside the app" * (parent == "os_ken.app")
             raise ModuleNotFoundError(f"No module named {spelt!r}{hint}", name=spelt) from None
+        self.foreign[name] = real
         renamed = spelt != name and any("OSKen" in word for word in vars(real))
         return _Alias(spelt, real, self) if renamed or hasattr(real, "__path__") else real
 
@@ -142,7 +155,7 @@ class Modules:
         installed = far.origin.startswith(_STANDARD) or {"site-packages", "dist-packages"} & set(
             Path(far.origin).parts
         )
-        return None if installed else far
+        return None if installed and not _uses_framework(far.origin) else far
 
     def _is_own(self, top: str) -> bool:
         if (
@@ -198,6 +211,14 @@ class _Alias(ModuleType):
                 if error.name != f"{self.__name__}.{name}":
                     raise
         raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+@cache
+def _uses_framework(origin: str) -> bool:
+    """An installed package that imports os-ken or Ryu is more of the app."""
+    path = Path(origin)
+    files = islice(path.parent.rglob("*.py"), _MOST_FILES) if path.name == "__init__.py" else [path]
+    return any(one.suffix == ".py" and _IMPORT.search(one.read_bytes()) for one in files)
 
 
 def _words_of(code: CodeType) -> Iterator[str]:

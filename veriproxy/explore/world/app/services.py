@@ -42,7 +42,7 @@ class Datapath(controller.Datapath):  # type: ignore[misc]
         """A count would tell equal states apart, so it is kept only for an app that looks at xids."""
         self.xid += self._outlet.value.reads_xids
         msg.set_xid(self.xid)
-        return self.xid
+        return int(self.xid)
 
     def send_msg(self, msg: Any, close_socket: bool = False) -> bool:
         if not self._outlet.value.rehearsing:

@@ -80,7 +80,6 @@ class Random:
         return f"{self._seed} {self._draws}"
 
 
-
 _METHODS = [
     name for name in random.__all__ if name in vars(random.Random) and name not in ("getstate", "setstate")
 ]

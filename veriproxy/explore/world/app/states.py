@@ -11,11 +11,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
-from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from veriproxy.errors import InputError
 from veriproxy.explore.world.app.heap import Heap, Snapshot, Uncopyable
+from veriproxy.explore.world.app.outside import Outside
 from veriproxy.explore.world.app.runtime import Input, Runtime
 from veriproxy.explore.world.app.tasks import Stale, Timer
 from veriproxy.explore.world.events import Event
@@ -36,6 +36,7 @@ class AppState:
     snapshot: Snapshot = field(repr=False)
     parent: AppState | None = field(repr=False)  # kept only while a thread is suspended
     input: Input = field(repr=False)
+    depth: int = field(repr=False)  # how many parents it has
     timers: tuple[Timer, ...] = field(repr=False)
     draws: bool = field(repr=False)  # it has used randomness
 
@@ -60,7 +61,7 @@ class App:
         self._path, self._bound = path, layout.scenario.timers
         self._states: dict[bytes, AppState] = {}
         self._latest: AppState | None = None  # the objects are as this state has them
-        self._runs = 0
+        self._runs, self._credit = 0, _ALL_CHECKED
         if not path.is_file():
             raise InputError("there is no such file" if not path.exists() else "it is not a file", str(path))
         with self._blamed():
@@ -75,19 +76,25 @@ class App:
                 raise InputError(
                     f"it behaves differently on replay: loading it twice gives two states. {_CAUSES}"
                 )
-            self._library_heap = Heap(self.runtime.modules, lenient=True)
-            self._library_digests = self._library_state()
+            self._outside = Outside(self.runtime.modules)
 
     def step(self, state: AppState, given: Input, what: Callable[[], str]) -> Outcome:
         """`what` describes the input, for errors."""
         with self._blamed(), self.runtime.entered():
+            before = self._outside.read()
             outcome = self._step(state, given)
+            if name := self._outside.changed(before):
+                raise Uncopyable(f"it changes {name}, which belongs to Python or to an installed library")
             self._runs += 1
-            if (self._runs <= _ALL_CHECKED and state.parent is None) or not self._runs % _ONE_IN:
-                _compare(outcome, self._step(state, given), what)
-            for name, digest in self._library_state().items():
-                if self._library_digests.setdefault(name, digest) != digest:
-                    raise Uncopyable(f"it changes {name}, which belongs to an installed library")
+            self._credit += 1
+            # To run a thread again takes a replay, so the other steps have to have paid for that.
+            cost = state.depth * self.runtime.scheduler.resumed
+            if (self._runs <= _ALL_CHECKED or not self._runs % _ONE_IN) and cost <= self._credit:
+                self._credit -= cost
+                if self._latest is not None:  # it is new, and the second run's threads are the live ones
+                    del self._states[self._latest.digest]
+                first, outcome = outcome, self._step(state, given)
+                _compare(first, outcome, what)
             return outcome
 
     def rehearse(self, state: AppState, given: Input) -> Trial:
@@ -161,35 +168,12 @@ class App:
             if parent is not None:
                 snapshot.share(parent.snapshot)
             timers, draws = tuple(scheduler.timers(self._bound)), scheduler.timeline.draws > 0
+            parent = parent if stacks else None
+            depth = parent.depth + 1 if parent else 0
             self._latest = self._states[digest] = AppState(
-                digest, snapshot, parent if stacks else None, given, timers, draws
+                digest, snapshot, parent, given, depth, timers, draws
             )
         return self._states[digest]
-
-    def _library_state(self) -> dict[str, bytes]:
-        """The data in installed modules and classes that the app's code names."""
-        modules = self.runtime.modules
-        if not modules.libraries:
-            return {}
-        words = frozenset().union(*modules.words)
-        spaces: list[Any] = list(modules.libraries.values())
-        found = {}
-        for space in spaces:
-            for name in words & vars(space).keys():
-                value = vars(space)[name]
-                if isinstance(value, type | ModuleType):
-                    top = (value.__module__ if isinstance(value, type) else value.__name__).partition(".")[0]
-                    spaces += [value] * (
-                        value not in spaces and any(one.partition(".")[0] == top for one in modules.libraries)
-                    )
-                elif not (
-                    isinstance(value, FunctionType)
-                    or callable(value)
-                    or hasattr(value, "__get__")
-                    or name[:2] == "__"
-                ):
-                    found[f"{space.__name__}.{name}"] = self._library_heap.take({name: value}).digest
-        return found
 
 
 def _heap_of(runtime: Runtime) -> Heap:
@@ -199,7 +183,7 @@ def _heap_of(runtime: Runtime) -> Heap:
 
 
 def _compare(first: Outcome, second: Outcome, what: Callable[[], str]) -> None:
-    if first == second:
+    if first[1:] == second[1:] and first.state.digest == second.state.digest:
         return
     texts = [
         [

@@ -106,6 +106,7 @@ class Scheduler:
         self.running: Task | None = None
         self.era = 0  # changes whenever the state is put back to anything but the latest
         self.failure: InputError | None = None
+        self.resumed = False  # on this input, a thread has gone on that was suspended before it
         self._crashed = crashed
         self._lives: list[_Live] = []
         self._fresh: list[Task] = []  # those that began to wait on this input
@@ -129,7 +130,7 @@ class Scheduler:
     def block(self, until: Job | None, timeout: float | None = None) -> bool:
         """Suspends the running thread. False if the time ran out first."""
         while self._ending:  # it has caught GreenletExit, and is left where it is
-            getcurrent().parent.switch()  # type: ignore[union-attr]
+            getcurrent().parent.switch()
         if until is not None and _holds(until):
             return True
         task, due = self.running, None if timeout is None else self._after(timeout)
@@ -150,10 +151,11 @@ class Scheduler:
         task.until, task.due = until, deadline.due if deadline else due
         self._lives.append(live)
         self._enlist(task)
-        getcurrent().parent.switch()  # type: ignore[union-attr]
+        getcurrent().parent.switch()
         if until is not None and _holds(until):
             return True
         if deadline is not None:
+            task.deadlines.remove(deadline)
             raise deadline.error
         return False
 
@@ -166,19 +168,12 @@ class Scheduler:
         raise self.failure
 
     def timers(self, bound: int) -> list[Timer]:
-        """A timer that was set later may run out later, whatever its delay. One that was set before may not."""
-        found, soonest = [], None
+        """A timer can't run out before one that was set earlier for an earlier time."""
+        found: list[Timer] = []
         for place, task in enumerate(self.timeline.tasks):
             if task.due is not None:
-                endless = (task.loops and not task.app) or task.site in task.inherited
-                allowed = task.woken.get(task.site, 0) < (bound if endless else _MOST_WAKES)
-                allowed &= bool(task.app) or self.timeline.fired.get(task.site, 0) < max(
-                    _MOST_IN_ALL * bound, _MOST_WAKES * (task.stack is not None and not endless and bound > 0)
-                )
-                found.append(
-                    Timer(task.site, place, task.due, allowed, soonest is None or task.due <= soonest)
-                )
-                soonest = min(task.due, soonest or task.due) if allowed else soonest
+                first = all(task.due <= other.due for other in found if other.allowed)
+                found.append(Timer(task.site, place, task.due, self._may_wake(task, bound), first))
         return found
 
     def fire(self, place: int) -> None:
@@ -198,7 +193,7 @@ class Scheduler:
 
     def begin(self) -> None:
         """Before each input."""
-        self._fresh, self.running, self.failure = [], None, None
+        self._fresh, self.running, self.failure, self.resumed = [], None, None, False
 
     def settle(self) -> None:
         """Runs threads and handlers until all of them wait."""
@@ -229,6 +224,15 @@ class Scheduler:
                     _ABANDONED.append(fiber)
         finally:
             self._ending, self._lives = False, []
+
+    def _may_wake(self, task: Task, bound: int) -> bool:
+        """Only what could go on forever is held to the bound. A handler's sleep holds up its whole app."""
+        woken, in_all = task.woken.get(task.site, 0), self.timeline.fired.get(task.site, 0)
+        if task.app:
+            return woken < _MOST_WAKES
+        if task.loops or task.site in task.inherited:
+            return woken < bound and in_all < _MOST_IN_ALL * bound
+        return woken < _MOST_WAKES if woken else in_all < _MOST_IN_ALL * bound
 
     def _next_event(self) -> Task | None:
         for app in self.timeline.loops:
@@ -263,6 +267,7 @@ class Scheduler:
                 raise Stale
             fiber, live.fiber = live.fiber, None
             fiber.parent = getcurrent()
+            self.resumed |= task not in self._fresh
         if task in self.timeline.tasks:
             self.timeline.tasks.remove(task)
         task.stack = task.until = task.due = None
