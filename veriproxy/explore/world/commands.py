@@ -14,9 +14,11 @@ from veriproxy.explore.world.wire import Error
 from veriproxy.model import records
 from veriproxy.model.actions import Action, kinds
 from veriproxy.model.change import Command, GroupMod, PortChange
-from veriproxy.model.rule import FlowFlag
+from veriproxy.model.fields import FIELDS, VLAN_PRESENT
+from veriproxy.model.rule import FlowFlag, Rule
 from veriproxy.model.topology import ReservedPort
 
+_LISTED_FLAGS = 0x1F
 _ALL_METERS = 0xFFFFFFFF
 _EQUAL, _SLAVE = 1, 3
 _NICIRA_SET_FLOW_FORMAT = struct.pack("!II", 0x2320, 12)
@@ -54,6 +56,8 @@ def obey(turn: Turn, message: Message) -> list[Turn]:
 def _flow_mod(turn: Turn, message: Message) -> list[Turn] | None:
     record, parts = decode(message.data), wire.flow_mod_parts(message.data)
     command, rule = records.command_of(record), rule_of(record)
+    if turn.device.version == wire.OF13:
+        _check_consistency(rule)
     _check_actions(turn, rule.actions, False)
     added, removed, _ = turn.device.pipeline.edits(turn.state.tables, record)
     if command == Command.ADD and not added:
@@ -66,7 +70,9 @@ def _flow_mod(turn: Turn, message: Message) -> list[Turn] | None:
     counts = dict(turn.state.counts)
     for one in sorted(added):
         key = records.rule_key(one)
-        entries[key] = Entry(one, entries[key].match if key in entries else parts.match, parts.actions)
+        old = entries.get(key) if command != Command.ADD else None
+        new = Entry(one, parts.match, parts.actions, rule.flags & _LISTED_FLAGS)
+        entries[key] = old._replace(record=one, actions=parts.actions) if old else new
         turn.events.append(events.RuleAdded(turn.device.name, rule_of(one)))
         if rule.flags & FlowFlag.RESET_COUNTS or (command == Command.ADD and message.data[0] == wire.OF10):
             counts.pop(key, None)
@@ -110,6 +116,27 @@ def _check_actions(turn: Turn, actions: Iterable[Action], in_packet_out: bool) -
                 turn.doubt("what a switch learns or tracks by itself is not explored")
 
 
+def _check_consistency(rule: Rule) -> None:
+    """As in Open vSwitch, an action may touch only what the match, or an earlier action, makes sure of."""
+    match, tags = rule.match, int(bool(rule.match.get("vlan_tci")[0] & VLAN_PRESENT))
+    for action in rule.actions:
+        match action:
+            case kinds.PushVlan():
+                tags += 1
+            case kinds.PopVlan():
+                tags -= 1
+            case kinds.PushMpls(kind) | kinds.PopMpls(kind):
+                match = match.with_field("dl_type", kind)
+        field = FIELDS["nw_ttl"] if isinstance(action, kinds.DecTtl) else None
+        field = action.field if isinstance(action, kinds.SetField) else field
+        if field in (FIELDS["vlan_vid"], FIELDS["vlan_pcp"]):
+            sure = tags > 0
+        else:
+            sure = tags >= 0 and (field is None or field.exists_in(match.value, match.mask))
+        if not sure:
+            raise _Refusal(Error.INCONSISTENT, f"the match doesn't make sure that {action} applies")
+
+
 def _group_mod(turn: Turn, message: Message) -> None:
     record = decode(message.data)
     change = change_of(record)
@@ -124,7 +151,7 @@ def _group_mod(turn: Turn, message: Message) -> None:
     keys = set(map(records.rule_key, removed))
     for entry in turn.state.tables.rules:
         if entry.key in keys:
-            turn.remove(entry, "delete")
+            turn.remove(entry, "group")
     turn.state = turn.state._replace(tables=turn.state.tables._replace(groups=groups))
 
 

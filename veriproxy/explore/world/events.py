@@ -206,14 +206,14 @@ class RuleAdded(Event):
 
 @dataclass(frozen=True, slots=True)
 class RuleRemoved(Event):
-    """`reason` is "delete", "idle" or "hard"."""
+    """`reason` is "delete", "idle", "hard", or "group" if it went with a group that it used."""
 
     switch: str
     rule: Rule
     reason: str
 
     def __str__(self) -> str:
-        why = "" if self.reason == "delete" else f" on its {self.reason} timeout"
+        why = f" on its {self.reason} timeout" if self.reason in ("idle", "hard") else ""
         return f"{self.switch} removes the rule {self.rule}{why}"
 
 

@@ -68,7 +68,7 @@ def _flows(turn: Turn, body: bytes) -> list[bytes]:
             "!I4xHHHH4xQQQ",
             *(turn.state.polls, rule.priority, rule.idle_timeout, rule.hard_timeout),
             *(
-                rule.flags if turn.device.version == wire.OF13 else 0,
+                entry.flags if turn.device.version == wire.OF13 else 0,
                 rule.cookie,
                 *counts.get(entry.key, (0, 0)),
             ),

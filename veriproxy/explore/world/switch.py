@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from veriproxy import _native
 from veriproxy.explore.world import events, frames, wire
+from veriproxy.explore.world.copies import hides_rewrite, punt_of, without_skipped
 from veriproxy.explore.world.events import Event, Loss
 from veriproxy.explore.world.layout import Layout
 from veriproxy.explore.world.messages import Message
 from veriproxy.explore.world.packets import Packet, header_bits
-from veriproxy.explore.world.tables import TO_TABLE, Branch, Copy, Entry, Pipeline, Tables, punt_of, rule_of
+from veriproxy.explore.world.tables import TO_TABLE, Branch, Copy, Entry, Pipeline, Tables, rule_of
 from veriproxy.explore.world.wire import Punt
 from veriproxy.model import records
 from veriproxy.model.change import Miss
@@ -21,7 +22,7 @@ from veriproxy.model.rule import FlowFlag
 from veriproxy.model.topology import Port, PortFlag, ReservedPort, port_name
 from veriproxy.verify.steps import End
 
-REASONS = ("idle", "hard", "delete")  # in the order of OpenFlow's numbers
+REASONS = ("idle", "hard", "delete", "group")  # in the order of OpenFlow's numbers
 _MODIFIED = 2  # OFPPR_MODIFY
 _LOCAL = (PortFlag.PRESENT | PortFlag.ADMIN_DOWN | PortFlag.LINK_DOWN).value  # as Open vSwitch starts it
 _LOSSES = {
@@ -187,7 +188,9 @@ class Turn:
 
     def _follow(self, branch: Branch, port: int, packet: Packet, from_table: bool) -> list[Turn]:
         turns, header = [self], header_bits(packet.frame)
-        for copy in branch:
+        for copy in without_skipped(branch):
+            if hides_rewrite(copy, header):
+                self.doubt("it rewrites a packet's IP header and then covers that with an MPLS label")
             sent = packet
             if copy.end in (End.EXIT, End.CONTROLLER) or copy.port == TO_TABLE:
                 same = not (copy.header ^ header) & copy.known

@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from veriproxy import _native
-from veriproxy.explore.world.wire import OF13, WHOLE, Punt
 from veriproxy.model import records
 from veriproxy.model.actions import Action, kinds
 from veriproxy.model.change import Change, Command, FlowMod, GroupMod, Miss, MissChange, PortChange
@@ -22,7 +21,6 @@ from veriproxy.verify.steps import Step
 TO_TABLE = 0xFFFFFE00
 _SWITCH, _TWIN = 0, 1
 _ANY = to_cube(0, 0)
-_MISS = _native.CAUSES.index("no rule on {switch} matches them")
 _PASSING_FLAGS = FlowFlag.CHECK_OVERLAP | FlowFlag.RESET_COUNTS
 
 
@@ -32,6 +30,7 @@ class Entry(NamedTuple):
     record: bytes
     match: bytes
     actions: bytes
+    flags: int  # the record lacks those that would stop the engine from loading it again
 
     @property
     def rule(self) -> Rule:
@@ -86,27 +85,6 @@ def flattened(actions: tuple[Action, ...]) -> Iterator[Action]:
     for action in actions:
         yield action
         yield from flattened(getattr(action, "actions", ()))
-
-
-def punt_of(copy: Copy, tables: Tables, version: int, from_table: bool) -> Punt | None:
-    """What the action that sends a copy to the controller says of it. None if it matched no rule."""
-    if copy.cause == _MISS:
-        return None
-    rules = [rule_of(record) for record in copy.rules]
-    buckets = [bucket for group in groups_of(tables).values() for bucket in group.buckets]
-    size, metadata = WHOLE, 0
-    for action in (one for holder in (buckets, rules) for item in holder for one in flattened(item.actions)):
-        match action:
-            case kinds.Controller(size) | kinds.Output(ReservedPort.CONTROLLER, size):
-                pass
-    if not (from_table and rules):
-        return Punt(size, kinds.Reason.ACTION.value)
-    *earlier, last = rules
-    for action in (one for rule in earlier for one in rule.actions):
-        if isinstance(action, kinds.WriteMetadata):
-            metadata = metadata & ~action.mask | action.value & action.mask
-    miss = version == OF13 and not last.priority and not last.match.mask
-    return Punt(size, int(not miss), last.table, last.cookie, metadata)
 
 
 def as_changes(tables: Tables, switch: str) -> list[Change]:

@@ -52,6 +52,7 @@ class Error(Enum):
     BAD_ARGUMENT = (2, 5), (2, 5)
     BAD_OUT_PORT = (2, 4), (2, 4)
     BAD_OUT_GROUP = (2, 4), (2, 9)
+    INCONSISTENT = (2, 5), (2, 10)
     BAD_TABLE = (3, 4), (3, 2)
     BAD_FIELD = (3, 4), (4, 6)
     BAD_PREREQUISITE = (3, 4), (4, 9)
