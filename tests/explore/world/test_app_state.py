@@ -58,6 +58,11 @@ PLACES = {
         "sorted(D, key=D.get)",
     ),
     "cache": ("import functools\n@functools.cache\ndef seen(): return []", "seen().append(n)", "seen()"),
+    "cached property": (
+        "import functools\nclass Box:\n @functools.cached_property\n def a(self): return []\nB = Box()",
+        "B.a.append(n)",
+        "B.a",
+    ),
     "datapath": ("", "self.dp.seen = getattr(self.dp, 'seen', ()) + (n,)", "self.dp.seen"),
     "class of an object": (
         "class A: a = ()\nclass One: a = 1, 2\nclass Two: a = 2, 1\nB = A()",

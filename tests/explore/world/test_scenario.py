@@ -3,7 +3,7 @@
 import pytest
 
 from tests.explore.world.worlds import ONE, make
-from veriproxy import Port, Topology
+from veriproxy import Host, Port, Topology
 from veriproxy.errors import InputError
 from veriproxy.explore.world import (
     Call,
@@ -101,6 +101,11 @@ def test_a_mistake_is_reported_with_its_line_and_key(tmp_path, text, message):
 def test_a_scenario_from_python_is_checked_too(tmp_path):
     with pytest.raises(InputError, match=r'scenario\.steps\[0\]: no host is named "h3"'):
         make(tmp_path, "pass", Ping("h3", "h1"))
+
+
+def test_a_host_needs_an_ipv4_address(tmp_path):
+    with pytest.raises(InputError, match='h1\'s address "2001:db8::1" is not IPv4'):
+        make(tmp_path, topology=Topology(hosts=(Host("h1", Port("s1", 1), "2001:db8::1"),)))
 
 
 def test_pings_need_two_hosts():

@@ -125,6 +125,17 @@ def test_a_wait_may_end_either_way(tmp_path, wait):
     assert logs(make(tmp_path, body, ping())) == {(True,), (False,)}
 
 
+def test_a_condition_wakes_its_waiter(tmp_path):
+    body = """
+    def init(self): self.change = threading.Condition(); hub.spawn(self.work)
+    def packet(self, msg):
+        with self.change: self.change.notify_all()
+    def work(self):
+        with self.change: self.log.append(self.change.wait(5))
+    """
+    assert logs(make(tmp_path, body, ping(), top="import threading")) == {(True,), (False,)}
+
+
 def test_a_killed_thread_never_goes_on_and_a_join_returns(tmp_path):
     body = """
     def init(self): self.worker = hub.spawn(self.work); hub.spawn(self.watch)

@@ -58,8 +58,9 @@ def _flow_mod(turn: Turn, message: Message) -> list[Turn] | None:
     command, rule = records.command_of(record), rule_of(record)
     if turn.device.version == wire.OF13:
         _check_consistency(rule)
-    _check_actions(turn, rule.actions, False)
     added, removed, _ = turn.device.pipeline.edits(turn.state.tables, record)
+    if added or command == Command.ADD:
+        _check_actions(turn, rule.actions, False)
     if command == Command.ADD and not added:
         raise _Refusal(Error.OVERLAP, "it overlaps a rule of the same priority")
     entries = {entry.key: entry for entry in turn.state.tables.rules}

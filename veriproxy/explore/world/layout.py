@@ -36,6 +36,7 @@ class Layout:
         self.peers: dict[Port, list[Port]] = {}
         for link in self.topology.links:
             self.peers.setdefault(link.source, []).append(link.target)
+        self.ips = {name: _address(host.ip or "", f"{name}'s address ") for name, host in self.hosts.items()}
         self._check_bounds(scenario)
         resolved = []
         for index, step in enumerate(scenario.steps):
@@ -43,7 +44,7 @@ class Layout:
                 resolved.append(self._step(step))
         self.scenario = replace(scenario, steps=tuple(resolved), expiry=Expiry(scenario.expiry))
         self.macs = {name: int((host.mac or "").replace(":", ""), 16) for name, host in self.hosts.items()}
-        self.ips = {name: _address(host.ip or "") for name, host in self.hosts.items()}
+
         self.aliases: dict[str, list[int]] = {}
         for name, addresses in scenario.aliases.items():
             with self._at("aliases", name):
@@ -102,7 +103,7 @@ class Layout:
                 self._host(step.to)
             if step.to == step.host:
                 raise InputError(f"{step.host} would send to itself")
-            _address(self.hosts[step.to].ip or "" if step.to in self.hosts else step.to)
+            self.address_of(step.to)
         match step:
             case steps.Connect():
                 _within(step.port, 0, 0xFFFF, "port")
@@ -145,11 +146,11 @@ def _within(value: float, least: int, most: int, name: str) -> None:
         raise InputError(f"{name} must be from {least} to {most:,}, not {value}")
 
 
-def _address(text: str) -> int:
+def _address(text: str, whose: str = "") -> int:
     try:
         return int(IPv4Address(text))
     except ValueError:
-        raise InputError(f"the explorer's hosts speak IPv4, and {excerpt(text)} is no IPv4 address") from None
+        raise InputError(f"the explorer's hosts speak IPv4, and {whose}{excerpt(text)} is not IPv4") from None
 
 
 def _completed(topology: Topology) -> Topology:

@@ -10,6 +10,7 @@ import pathlib
 import re
 import struct
 import sys
+import threading
 import types
 import uuid
 from collections import namedtuple
@@ -51,6 +52,9 @@ _BY_TYPE = (
 )
 
 
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+
+
 def describe_constant(value: Any, owns: Callable[[Any], bool]) -> str | None:
     """None for an object that may change, or that leads to one."""
     if isinstance(value, types.ModuleType):
@@ -66,6 +70,8 @@ def describe_constant(value: Any, owns: Callable[[Any], bool]) -> str | None:
         return repr(value)
     if isinstance(value, logging.Logger):
         return f"logger {value.name}"
+    if isinstance(value, _LOCKS) and repr(value).startswith("<unlocked"):  # a library's
+        return "lock"
     if isinstance(value, re.Pattern):
         return f"pattern {value.pattern!r} {value.flags}"
     if isinstance(value, struct.Struct):

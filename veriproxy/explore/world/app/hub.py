@@ -181,6 +181,34 @@ class Event:
         return _wait(self.is_set, True, timeout)
 
 
+class Condition:
+    def __init__(self, lock: Semaphore | None = None) -> None:
+        self.lock = lock or RLock()
+        self.waiting: list[Event] = []
+        self.acquire, self.release = self.lock.acquire, self.lock.release
+
+    def wait(self, timeout: float | None = None) -> bool:
+        self.waiting.append(signal := Event())
+        self.release()
+        if not signal.wait(timeout):
+            self.waiting.remove(signal)
+        self.acquire()
+        return signal.flag
+
+    def notify(self, n: int = 1) -> None:
+        for _ in self.waiting[:n]:
+            self.waiting.pop(0).set()
+
+    def notify_all(self) -> None:
+        self.notify(len(self.waiting))
+
+    def __enter__(self) -> bool:
+        return self.acquire()
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
+
 class Timeout(Expired):
     """It runs from when it is made, as in Ryu, and interrupts whatever its thread then waits for."""
 
@@ -264,7 +292,7 @@ HUB: dict[str, Any] = {
 }
 THREADING: dict[str, Any] = {
     **dict.fromkeys(("Lock", "Semaphore", "BoundedSemaphore"), Semaphore),
-    **{one.__name__: one for one in (RLock, Event, Thread, Timer)},
+    **{one.__name__: one for one in (RLock, Event, Condition, Thread, Timer)},
 }
 QUEUE: dict[str, Any] = {
     "Queue": JoinableQueue,
