@@ -1,8 +1,12 @@
 """The `explore` key of the configuration."""
 
+import re
+from dataclasses import fields
+
 import pytest
 
-from tests.explore.world.worlds import ONE, make
+from tests.explore.world.worlds import ONE, make, only, run, write_app
+from tests.support import ROOT
 from veriproxy import Host, Port, Topology
 from veriproxy.errors import InputError
 from veriproxy.explore.world import (
@@ -13,12 +17,15 @@ from veriproxy.explore.world import (
     Fail,
     Move,
     Ping,
+    Received,
     Restore,
     Scenario,
     Send,
     Wait,
+    World,
     read_scenario,
 )
+from veriproxy.formats.config import load_config
 
 NETWORK = "links: [[s1:2, s2:2]]\nhosts: {h1: s1:1, h2: s2:1}\n"
 FULL = """explore:
@@ -112,3 +119,14 @@ def test_pings_need_two_hosts():
     assert Scenario((Wait(),)).with_pings(ONE, 4).steps == (Ping("h1", "h2", 4),)
     with pytest.raises(InputError, match="pings need two hosts, and the configuration has none"):
         Scenario().with_pings(Topology(), 1)
+
+
+def test_the_manuals_scenario_is_the_same_in_yaml_and_in_python(tmp_path):
+    page = (ROOT / "docs" / "explore-model.md").read_text()
+    text, code = (re.search(f"```{kind}\n(.*?)```", page, re.DOTALL)[1] for kind in ("yaml", "python"))
+    (path := tmp_path / "v.yaml").write_text(text)
+    exec(code, names := {})
+    world = World(write_app(tmp_path), load_config(path).topology, names["scenario"])
+    assert world.scenario == read_scenario(path)
+    assert "data" in {event.packet.kind for event in only(Received, run(world)[1])}
+    assert all(f"`{one.name}`" in page for one in fields(Scenario) if one.name != "steps")
