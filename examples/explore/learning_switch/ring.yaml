@@ -1,4 +1,4 @@
-# Three switches in a ring.
+# Three switches in a ring. h1 sends any one of the packets that are discovered.
 switches: {s1: 1, s2: 2, s3: 3}
 links:
   - [s1:2, s2:2]
@@ -7,3 +7,7 @@ links:
 hosts:
   h1: {at: s1:1, ip: 10.0.0.1, mac: 00:00:00:00:00:01}
   h2: {at: s2:1, ip: 10.0.0.2, mac: 00:00:00:00:00:02}
+
+explore:
+  steps:
+    - {from: h1, discover: 1}
