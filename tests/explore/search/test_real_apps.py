@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.explore.search.apps import EXAMPLES, LINE, REPAIRED, RING, SIMPLE, names
+from tests.explore.search.apps import EXAMPLES, LINE, REPAIRED, RING, SIMPLE, names, write_app
 from tests.explore.search.machines import everything
 from veriproxy.explore import concolic, explore, in_every_state, on_event, when_quiet
 from veriproxy.explore.plan import Traffic, make_plan
@@ -141,6 +141,30 @@ def test_apps_with_timers_have_the_same_events_and_quiet_states_when_reduced(exh
         replace(plan, scenario=replace(plan.scenario, steps=plan.scenario.steps[:1])), 30_000
     )
     assert reduced < full
+
+
+@on_event(Received)
+def by_memory(event, run):
+    """Only the memory links the two hosts' steps."""
+    if event.accepted:
+        yield Remark(Weight.VIOLATION, "first", "", run.memory.setdefault("first", event.host))
+
+
+@on_event(Received)
+def by_look(event, run):
+    if event.accepted:
+        yield Remark(Weight.VIOLATION, "others", "", f"{event.host} {len(run.in_flight)}")
+
+
+@pytest.mark.parametrize(
+    ("watcher", "kinds"), [(by_memory, {"h1", "h2"}), (by_look, {"h1 0", "h1 1", "h2 0", "h2 1"})]
+)
+def test_reduction_keeps_the_orders_that_only_a_property_tells_apart(tmp_path, watcher, kinds):
+    # One packet-out sends the frame to both hosts at once, and nothing else orders their steps.
+    app, config = write_app(tmp_path, "out(ofp.OFPP_IN_PORT, 2)")
+    plan = make_plan(app, config, Traffic(concolic=False), [watcher], Scenario((Send("h1", "udp"),)))
+    search(Product(plan), found := tally.Tally(), True)
+    assert {variant for _, _, variant in found.found} == kinds
 
 
 def test_the_reduced_search_reports_the_same_violations_from_fewer_states():

@@ -76,13 +76,14 @@ class Lane(Executor):
     """A worker with a memory of its own, which it sometimes loses."""
 
     def __init__(self, name, random):
-        self.name, self.random = name, random
+        self.name, self.random, self.states = name, random, 0
 
     def submit(self, function, _search, *args):
         if self.random.random() < 0.1:
             tasks.forget(self.name)
         future = Future()
         future.set_result(function(self.name, *args))
+        self.states += len(future.result().expansions) if future.result() else 0
         return future
 
 
@@ -101,6 +102,14 @@ def test_workers_that_lose_their_memory_find_the_same(monkeypatch, ahead):
             crew(system, seed, found := Tally()).search(reduce)
             assert set(found.found) == remarks, seed
             assert reduce or found.states == len(states), seed
+
+
+def test_every_worker_gets_a_fair_share(monkeypatch):
+    monkeypatch.setattr(tasks, "_AHEAD", 0)
+    _, system, states, _ = max(systems(20), key=lambda one: len(one[2]))
+    workers = crew(system, 0, Tally())
+    workers.search(False)
+    assert min(lane.states for lane in workers._lanes) > len(states) / 10
 
 
 def test_walks_depend_on_the_seed_and_not_on_the_workers():

@@ -32,7 +32,7 @@ def local_workers(count: int) -> Iterator[list[Executor]]:
     spawner = _Spawner()
     pools = [ProcessPoolExecutor(1, spawner, _prepare) for _ in range(count)]
     try:
-        with _one_hash_seed():
+        with _one_hash_seed(), _deaf_children():
             for pool in pools:
                 pool.submit(int)  # starts its process
         yield list(pools)
@@ -96,8 +96,17 @@ def _one_hash_seed() -> Iterator[None]:
         del os.environ["PYTHONHASHSEED"]
 
 
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Ctrl-C is for the caller, which then ends the workers. They inherit the mask as they start."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _prepare() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the caller, which then ends us
     os.dup2(2, 1)  # the app may print, and standard output is the report's
     threading.Thread(target=_follow_parent, daemon=True).start()
 

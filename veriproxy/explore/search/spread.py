@@ -56,8 +56,9 @@ class Crew:
         want(graph.root)
         while self._busy or any(waiting) or not graph.close():
             graph.work()
-            for lane in self._idle():
-                if nodes := _share(waiting, lane):
+            for lane in sorted(self._idle(), key=lambda lane: len(waiting[lane])):  # the poor take first
+                # With no states, a worker still loads the app while the first one does.
+                if (nodes := _share(waiting, lane)) or lane not in self._briefed:
                     given[lane] = nodes
                     self._start(lane, methodcaller("expand", [_job(node, lane) for node in nodes]))
             for lane, report in self._reports():
