@@ -32,7 +32,8 @@ from veriproxy.explore.world.messages import parse
 from veriproxy.explore.world.packets import CONTROLLER
 from veriproxy.explore.world.scenario import Call
 
-MOST_SECONDS = 10.0  # of processor time, for loading or for one input
+MOST_SECONDS = 10.0  # of processor time, for one input
+_LOADING_SECONDS = 60.0
 Input = tuple[Any, ...]  # the name of one of the `take_` methods, and its arguments
 
 _LOCK = threading.RLock()  # os-ken's globals are lent to one app at a time
@@ -70,6 +71,7 @@ class Runtime:
             (vars(sys), {"stdout": _SINK}),
         ]
         self._required: list[str] = []
+        self._seconds = 0.0
         with self.entered():
             self._load()
 
@@ -91,7 +93,7 @@ class Runtime:
     @contextmanager
     def entered(self) -> Iterator[None]:
         """Points os-ken's globals at this app, silences its logging, and limits its time."""
-        thread, timed = threading.get_ident(), threading.current_thread() is threading.main_thread()
+        thread = threading.get_ident()
         with _LOCK:
             saved = [
                 (names, {name: names[name] for name in ours if name in names}) for names, ours in self._lent
@@ -105,13 +107,13 @@ class Runtime:
                 logging.Logger.isEnabledFor = (  # type: ignore[method-assign]
                     lambda self, level: threading.get_ident() != thread and _IS_ENABLED(self, level)
                 )
-                if timed:
+                if _is_main_thread():
                     alarm = signal.signal(signal.SIGVTALRM, self._overrun)
-                    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_SECONDS)
+                self._allow(_LOADING_SECONDS)
                 yield
             finally:
+                self._allow(0)
                 if alarm is not None:
-                    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
                     signal.signal(signal.SIGVTALRM, alarm)
                 logging.Logger.isEnabledFor = _IS_ENABLED  # type: ignore[method-assign]
                 app_manager.AppManager._instance = manager
@@ -125,6 +127,7 @@ class Runtime:
     def run(self, given: Input) -> None:
         """Inside `entered`. What comes of it is left in `sent` and `events`."""
         self.sent, self.events, self.errors = [], [], []
+        self._allow(MOST_SECONDS)
         self.modules.hide()
         self.modules.show()
         self.scheduler.begin()
@@ -203,12 +206,17 @@ class Runtime:
     def _require(self, name: str, api_style: bool = False) -> None:
         self._required.append(name)
 
+    def _allow(self, seconds: float) -> None:
+        if _is_main_thread():  # no other gets signals
+            self._seconds = seconds
+            signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+
     def _overrun(self, number: int, frame: Any) -> None:
         frames = [one for one in traceback.extract_stack(frame) if Path(one.filename) in self.modules.files]
         where = (
             f" in {frames[-1].name} ({Path(frames[-1].filename).name}:{frames[-1].lineno})" if frames else ""
         )
-        self.scheduler.abort(f"it has computed for {MOST_SECONDS:g} s{where} without returning or sleeping")
+        self.scheduler.abort(f"it has computed for {self._seconds:g} s{where} without returning or sleeping")
 
     def _guarded(self, handler: Any, event: Any) -> None:
         try:
@@ -237,3 +245,7 @@ class Runtime:
             place,
             "".join(["Traceback (most recent call last):\n", *traceback.format_list(frames), text]),
         )
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
