@@ -141,7 +141,7 @@ def probe(
     from veriproxy.p4.paths.plan import make_plan
     from veriproxy.p4.paths.prober import Pace, Prober
     from veriproxy.p4.paths.reading import Reader
-    from veriproxy.p4.paths.wire import Interface
+    from veriproxy.p4.paths.wire import STREAM, Interface
     from veriproxy.p4.tutorial import read_network
 
     if watch and as_json:
@@ -150,17 +150,25 @@ def probe(
     starts, ends = (
         _ends(reader.network.topology, flag, given) for flag, given in (("--from", sources), ("--to", sinks))
     )
-    plan = make_plan(reader, list(starts), list(ends), match)
-    for note in plan.notes:
-        click.echo(printable(note), err=True)
-    click.echo(f"Probes: {len(plan.probes):,}. Rules: {len(plan.rules):,}. Paths: {plan.paths:,}.", err=True)
     with ExitStack() as stack:
         senders = {
             host.at: stack.enter_context(closing(Interface(place, listen=False)))
             for host, place in starts.items()
         }
-        prober = Prober(reader, plan, senders, _collectors(ends, stack), Pace(rate, wait, attempts))
-        if watch:
+        collectors: dict[Port, Collector] = {  # before the plan, which can take long
+            host.at: stack.enter_context(closing(Interface(place, listen=True)))
+            for host, place in ends.items()
+            if not place.startswith(STREAM)
+        }
+        plan = make_plan(reader, list(starts), list(ends), match)
+        for note in plan.notes:
+            click.echo(printable(note), err=True)
+        click.echo(
+            f"Probes: {len(plan.probes):,}. Rules: {len(plan.rules):,}. Paths: {plan.paths:,}.", err=True
+        )
+        collectors |= {host.at: _stream(place) for host, place in ends.items() if place.startswith(STREAM)}
+        prober = Prober(reader, plan, senders, collectors, Pace(rate, wait, attempts))
+        if watch and plan.probes:
             _watch(prober, plan)
         result = prober.run()
     if as_json:
@@ -192,18 +200,13 @@ def _ends(topology: Topology, flag: str, given: Sequence[str]) -> dict[Host, str
     return ends
 
 
-def _collectors(ends: dict[Host, str], stack: ExitStack) -> dict[Port, Collector]:
-    from veriproxy.p4.paths.wire import STREAM, Interface, Stream
+def _stream(place: str) -> Collector:
+    from veriproxy.p4.paths.wire import Stream
 
-    collectors: dict[Port, Collector] = {}
-    for host, place in ends.items():
-        if place.startswith(STREAM):
-            collectors[host.at] = stream = Stream(place)
-            click.echo(printable(f"Waiting for the capture on {place} to start."), err=True)
-            stream.wait()
-        else:
-            collectors[host.at] = stack.enter_context(closing(Interface(place, listen=True)))
-    return collectors
+    stream = Stream(place)
+    click.echo(printable(f"Waiting for the capture on {place} to start."), err=True)
+    stream.wait()
+    return stream
 
 
 def _watch(prober: Prober, plan: Plan) -> None:

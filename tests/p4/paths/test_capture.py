@@ -16,6 +16,7 @@ from tests.p4.target import Network
 from veriproxy.p4.paths.capture import Comparison, find_place
 from veriproxy.p4.paths.reading import Reader
 from veriproxy.p4.tutorial import read_network
+from veriproxy.report.faults import format_fault
 
 H1, H2, H3 = "10.0.1.1", "10.0.2.2", "10.0.3.3"
 
@@ -267,3 +268,20 @@ def test_a_constant_that_differs_between_programs_is_a_switchs_id(stock):
     alter(stock, "s1", route(H2, 32, 4))
     (fault,) = check(stock)[1]["faults"]
     assert (fault["switches"], [hop["switch"] for hop in fault["observed"]]) == (["s1"], ["s1", "s2"])
+
+
+def test_no_change_to_the_records_passes(tmp_path):
+    fabric, chance = bed.paper(tmp_path, grid(3)), Random(0)
+    (frame,) = arrivals(Network.load(tmp_path), flow_packet(0))
+    true = [frame[at : at + 4] for at in range(42, 62, 4)]
+    comparison = Comparison(Reader(read_network(tmp_path)), fabric.sink)
+    for _ in range(400):
+        records = true.copy()
+        for _ in range(chance.randint(1, 5)):
+            at = chance.randrange(len(records) + 1)
+            flipped = (int.from_bytes(chance.choice(true)) ^ 1 << chance.randrange(32)).to_bytes(4)
+            records[at : at + chance.randrange(3)] = chance.choices([*true, flipped], k=chance.randrange(4))
+        if records != true:
+            comparison.add(frame[:40] + len(records).to_bytes(2) + b"".join(records[:9]) + frame[62:])
+    assert (comparison.routes, comparison.skipped, comparison.compared > 350) == ({}, {}, True)
+    assert all(format_fault(group.fault).startswith("FAULT") for group in comparison.faults)

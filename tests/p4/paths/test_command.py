@@ -107,9 +107,9 @@ def test_a_capture_from_another_machine_confirms_a_healthy_network(lab):
     )
 
 
-def test_watching_reports_a_fault_and_its_repair(lab):
+def test_watching_the_switchs_side_of_a_link_reports_a_fault_and_its_repair(lab):
     (seeded,) = lab.fabric.faults(PAPERS, 1, Random(0))
-    watcher = lab.start(lab.probe(f"{lab.sink}/eth0", "--watch"))
+    watcher = lab.start(lab.probe(f"{lab.switches}/b", "--watch"))
     assert watcher.stdout.readline().endswith("no faults\n")
     for route, word in ((seeded.wrong, "FAULT"), (seeded.right, "RESOLVED")):
         lab.write(route)
@@ -145,7 +145,6 @@ def test_an_end_that_does_not_work_is_bad_input_and_no_black_hole(lab, source, s
         (["--from=h1"], '--from: "h1" names no interface'),
         (["--from=h11=none/x"], '--from: no host is named "h11" (did you mean "h1"?)'),
         (["--from=h1=none/x", "--from=h1=none/y"], "repeats a host or an interface"),
-        (["--from=h1=none/x", "--match=hdr.dot1q.vid=3"], "--match: no program has the field"),
         (["--from=h1=none/x", "--rate=nan"], "--rate"),
         (["--from=h1=none/x", "--attempts=1"], "--attempts"),
         (["--from=h1=none/x", "--watch", "--json"], "can't be used with --watch"),

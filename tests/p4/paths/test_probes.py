@@ -7,12 +7,12 @@ import dpkt
 import pytest
 
 from bench import p4_paths, p4_program
-from bench.p4_networks import SINK, Route, Shape, entry, fat_tree, grid
+from bench.p4_networks import PAPERS, SINK, Route, Shape, entry, fat_tree, grid
 from bench.results import Table
 from tests.p4.paths import bed
 from tests.p4.paths.bed import AT_ONCE, alter, probing, route
 from tests.p4.target import Network
-from veriproxy import Port
+from veriproxy import InputError, Port
 
 
 @pytest.fixture
@@ -171,6 +171,20 @@ def test_a_match_narrows_the_probes(tmp_path):
     fabric = bed.paper(tmp_path, grid(2))
     plan, _ = probing(tmp_path, None, ["h1"], [SINK], "hdr.dot1q.vlan=20")
     assert [one.trail.frame[14:16] for one in plan.probes] == [b"\0\x14"] * (fabric.flows // 5)
+
+
+def test_a_match_on_no_field_is_named(stock):
+    with pytest.raises(InputError, match="--match: no program has the field"):
+        probing(stock, None, ["h1"], ["h2"], "hdr.dot1q.vid=3")
+
+
+def test_a_faults_example_as_a_match_probes_that_flow_again(tmp_path):
+    fabric = bed.paper(tmp_path, grid(2))
+    target, (seeded,) = Network.load(tmp_path), fabric.faults(PAPERS, 1, Random(0))
+    target.switches[seeded.right.at.switch].write(entry(seeded.wrong))
+    (group,) = probing(tmp_path, target, ["h1"], [SINK])[1].run().faults
+    plan, prober = probing(tmp_path, target, ["h1"], [SINK], str(group.fault.example))
+    assert (len(plan.probes), [one.fault for one in prober.run().faults]) == (1, [group.fault])
 
 
 def test_a_match_can_make_them_tcp(stock):

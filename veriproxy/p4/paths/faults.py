@@ -8,14 +8,16 @@ from veriproxy.model.match import Match
 from veriproxy.model.rule import Rule
 from veriproxy.model.topology import Port, ReservedPort
 from veriproxy.p4.paths.compare import Difference
+from veriproxy.p4.paths.frames import TCP, UDP, places
 from veriproxy.p4.paths.reading import UNKNOWN, Reader, Seen
 from veriproxy.p4.paths.records import Trail
 from veriproxy.p4.predict import Hop
+from veriproxy.p4.program import Program
 from veriproxy.verify.fault import Fault, FaultKind
 from veriproxy.verify.verdict import TracedHop
 
 _MOST_HOPS = 20  # that are shown of a predicted path, which may circle until its TTL is spent
-_TCP, _UDP = 6, 17
+_VLAN_BITS = 12
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +28,16 @@ class _Line(Rule):
 
     def __str__(self) -> str:
         return self.text
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class _Tagged(Match):
+    """A packet whose VLAN tags go by the program's names, as everywhere in a P4 network."""
+
+    tags: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return ",".join((str(Match(self.value, self.mask)), *self.tags))
 
 
 @dataclass(slots=True)
@@ -80,7 +92,16 @@ class Faults:
         sides = tuple(map(self._expected, expected[:_MOST_HOPS])), tuple(map(self._observed, observed))
         number = len(self.groups) + 1
         self.groups[key] = Group(
-            key, Fault(kind, self._source, switches, message, _example(trail), *sides, id=number)
+            key,
+            Fault(
+                kind,
+                self._source,
+                switches,
+                message,
+                _example(self._reader.program, trail),
+                *sides,
+                id=number,
+            ),
         )
 
     def _expected(self, hop: Hop) -> TracedHop:
@@ -107,16 +128,20 @@ def _why(hop: Hop, seen: Sequence[Seen], several: bool) -> str:
     return f"should {wanted}, but sent it{way + goal or (' on' if hop.out_port is None else ' elsewhere')}"
 
 
-def _example(trail: Trail) -> Match:
-    """Its outer VLAN and its five-tuple."""
+def _example(program: Program, trail: Trail) -> Match:
+    """Its VLANs and its five-tuple."""
     frame, ip, end = trail.frame, trail.ip, trail.end
     protocol, (source, target) = frame[ip + 9], (IPv4Address(frame[at : at + 4]) for at in (ip + 12, ip + 16))
     words = ["ip", f"nw_proto={protocol}", f"nw_src={source}", f"nw_dst={target}"]
-    if ip > 14:
-        words.append(f"dl_vlan={int.from_bytes(frame[14:16]) & 0xFFF}")
     later_fragment = int.from_bytes(frame[ip + 6 : ip + 8]) & 0x1FFF
-    if protocol in (_TCP, _UDP) and len(frame) >= end + 4 and not later_fragment:
+    if protocol in (TCP, UDP) and len(frame) >= end + 4 and not later_fragment:
         words += (
             f"tp_{name}={int.from_bytes(frame[at : at + 2])}" for name, at in (("src", end), ("dst", end + 2))
         )
-    return Match.parse(",".join(words))
+    match, whole = Match.parse(",".join(words)), int.from_bytes(frame)
+    tags = (
+        f"hdr.{var}={whole >> shift & 0xFFF}"
+        for var, shift in places(program, frame).items()
+        if var.width == _VLAN_BITS and len(frame) - shift // 8 <= ip
+    )
+    return _Tagged(match.value, match.mask, tuple(tags))
