@@ -25,9 +25,8 @@ from veriproxy import Fate, ForwardingGraph, Policy, Verifier, invariant
 from veriproxy.model.records import unpack
 
 RIB, UPDATES = "bgp/jinx.updates.20140530.2345.bz2", "bgp/updates.20161101.0000.bz2"
-OFFLINE = [
-    name for name in EXPERIMENTS if name not in (*PROXY, "probes", "p4-paths")
-]  # those have their own files
+# The others have their own files.
+OFFLINE = [name for name in EXPERIMENTS if name not in (*PROXY, "probes", "p4-paths")]
 TINY = ("--scale=0.001", "--rounds=1")
 
 
