@@ -7,15 +7,17 @@ from typing import Any
 class WSGIApplication:
     def __init__(self, **config: Any) -> None:
         self.registory: dict[str, Any] = {}  # Ryu's spelling
-        self.mapper = _Mapper()
+        self.mapper = self.websocketmanager = _Nobody()
 
     def register(self, controller: type, data: Any = None) -> None:
         self.registory[controller.__name__] = data
 
 
-class _Mapper:
+class _Nobody:
     def connect(self, *args: Any, **kwargs: Any) -> None:
         pass
+
+    broadcast = connect
 
 
 class ControllerBase:
