@@ -3,15 +3,16 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from uuid import uuid4
 
 from veriproxy.errors import InputError
 from veriproxy.explore.findings import saved
 from veriproxy.explore.findings.counterexample import Counterexample
+from veriproxy.explore.findings.ending import Route, shorten
 from veriproxy.explore.findings.playback import UNREPEATABLE, tell
-from veriproxy.explore.findings.shrink import SECONDS, shrink
+from veriproxy.explore.findings.shrink import SECONDS
 from veriproxy.explore.plan import Plan
 from veriproxy.explore.product import Product
 from veriproxy.explore.properties.selection import EXCEPTION
@@ -115,14 +116,14 @@ def _spread(plan: Plan, product: Product, method: Method, tally: Tally, reduce: 
 def _counterexamples(
     plan: Plan, method: Method, product: Product, found: list[tuple[Remark, tuple[str, ...]]]
 ) -> list[Counterexample]:
-    paths = [path for _, path in found]
+    routes = [Route(*pair) for pair in found]
     with suppress(KeyboardInterrupt):  # the long runs will do
-        for at, (remark, path) in enumerate(found[:_MOST_SHORTENED]):
-            with alarm(SECONDS + _GRACE):
-                paths[at] = shrink(product, remark, path)
+        for at, route in enumerate(routes[:_MOST_SHORTENED]):
+            with alarm(2 * SECONDS + _GRACE):
+                routes[at] = shorten(product, route)
     product = Product(plan)  # so that a finding rests on nothing but the app and the steps
     told = []
-    for (remark, _), path in zip(found, paths, strict=True):
+    for remark, path, count in routes:
         if (story := tell(product, remark, path)) is None:
             hint = "Or a property keeps state outside run.memory"
             hint += ", or a worker lacks a file (list it under explore.files)" * bool(method.scheduler)
@@ -131,6 +132,8 @@ def _counterexamples(
                 f"but the same {len(path)} steps don't lead there again. {UNREPEATABLE}. {hint}",
                 str(plan.app),
             )
+        if count is not None:
+            story = replace(story, steps=story.steps[:count], rest=story.steps[count:])
         told.append(story)
     return told
 

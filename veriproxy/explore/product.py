@@ -25,12 +25,12 @@ _Judged = tuple[str, int | None, Access, tuple[Remark, ...]]
 
 class Product:
     def __init__(self, plan: Plan) -> None:
-        discovery = None
+        self._discovery = None
         if plan.traffic.concolic:
             from veriproxy.explore.concolic import Concolic
 
-            discovery = Concolic()
-        self.world = world = World(plan.app, plan.topology, plan.scenario, discovery=discovery)
+            self._discovery = Concolic()
+        self.world = world = World(plan.app, plan.topology, plan.scenario, discovery=self._discovery)
         selection = plan.selection
         if Strategy.UNUSUAL in plan.strategies and (hook := hook_of(note_order)):
             selection = replace(selection, hooks=(*selection.hooks, hook))
@@ -107,10 +107,20 @@ class Product:
             return self.expand(pair).remarks
         return self._monitor.state(state, self._memories[number], self.world.quiet(state), False)
 
+    def if_it_ended(self, pair: Pair, name: str) -> tuple[Remark, ...]:
+        """What a shipped property would say at the end, in a quiet state where the app has no timer left."""
+        state, number = pair
+        if not self.world.quiet(state):
+            return ()
+        if any(step.transition.kind is Kind.TIMER for step in self.world.successors(state, False)):
+            return ()
+        return self._monitor.early(state, self._memories[number], name)
+
     def caveats(self) -> Sequence[Remark]:
+        notes = [*self.world.notes, *(self._discovery.notes if self._discovery else ())]
         return [
             *(Remark(Weight.DOUBT, "concolic", gap) for gap in sorted(self.world.gaps)),
-            *(Remark(Weight.NOTE, "model", note) for note in self.world.notes),
+            *(Remark(Weight.NOTE, "model", note) for note in notes),
         ]
 
     def _judge(self, pair: Pair, step: Step) -> _Judged:

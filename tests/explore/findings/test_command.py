@@ -49,6 +49,26 @@ def test_a_violation_has_short_numbered_steps_and_is_saved(tmp_path):
     assert path.with_suffix(".mmd").read_text() == violation["mermaid"] + "\n"
 
 
+def test_a_stuck_packet_is_told_without_the_rest_of_the_scenario(tmp_path):
+    app, config = write_app(tmp_path, "pass")
+    result = explore(app, config, pings=4, save="found")
+    assert [(len(one.steps), len(one.rest)) for one in result.violations] == [(3, 9)] * 2
+    assert "still so when the run ends, after step 12" in str(result)
+    assert len(replay(result.violations[0].file, app, config).violation.steps) == 12
+
+
+def test_a_packet_that_waits_only_for_a_later_one_is_not_told_as_stuck(tmp_path):
+    body = """
+        self.count += 1
+        if self.count == 1:
+            self.first = msg.buffer_id
+        elif self.count == 2:
+            dp.send_msg(parser.OFPPacketOut(dp, self.first, msg.in_port, []))
+    """
+    (found,) = explore(*write_app(tmp_path, body), pings=2, properties=["forgotten_packets"]).violations
+    assert "h1.1.2" in found.message and (len(found.steps), found.rest) == (7, ())
+
+
 def test_the_report_has_steps_a_diagram_and_a_command_that_replays_it(tmp_path):
     write_app(tmp_path, "print('noise')")
     done = run("explore", "app.py", "--pings", 1, "--property", "forgotten_packets", "--mermaid")

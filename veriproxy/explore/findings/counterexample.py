@@ -51,6 +51,7 @@ class Counterexample:
     steps: tuple[Step, ...]
     variant: str = ""  # tells it from other findings of the same name, such as exceptions in two places
     file: Path | None = None  # where it is saved
+    rest: tuple[Step, ...] = ()  # those that then take the run to its end, where a stuck packet is judged
 
     @property
     def traceback(self) -> str:
@@ -80,7 +81,10 @@ class Counterexample:
         }
 
     def __str__(self) -> str:
-        parts = ["\n".join([self.heading, *map(str, self.steps)]), self.diagram()]
+        story = [self.heading, *map(str, self.steps)]
+        if self.rest:
+            story.append(f"      It is still so when the run ends, after step {self.rest[-1].number}.")
+        parts = ["\n".join(story), self.diagram()]
         parts.append(indent("\n".join(map(printable, self.traceback.splitlines())), "  "))
         parts.append(f"  saved as {printable(self.file)}" if self.file else "")
         return "\n\n".join(filter(None, parts))

@@ -59,13 +59,13 @@ def tell(product: Product, remark: Remark, path: Sequence[str]) -> Counterexampl
     steps = []
     for step, _, remarks in _play(product, path or [START_UP]):
         steps.append(step)
-        if again := next((one for one in remarks if one.identity == remark.identity), None):
+        if again := _nearest(remarks, remark):
             return Counterexample(again.name, again.message, tuple(steps), again.variant)
     return None
 
 
 def play_back(product: Product, plan: Plan, saved: Saved, watch: Watcher | None = None) -> Replay:
-    wanted = Weight.VIOLATION, saved.invariant, saved.variant
+    wanted = Remark(Weight.VIOLATION, saved.invariant, saved.message, saved.variant)
     steps: list[Step] = []
     state, difference, violation = product.initial, "", None
     played = _play(product, [step.transition for step in saved.steps])
@@ -74,7 +74,7 @@ def play_back(product: Product, plan: Plan, saved: Saved, watch: Watcher | None 
         difference = difference or _difference(step, expected)
         if watch:
             watch(step, state)
-        if again := next((one for one in remarks if one.identity == wanted), None):
+        if again := _nearest(remarks, wanted):
             violation = Counterexample(again.name, again.message, tuple(steps), again.variant)
             break
     if not violation and len(steps) < len(saved.steps):
@@ -90,6 +90,15 @@ def play_back(product: Product, plan: Plan, saved: Saved, watch: Watcher | None 
         cause or f"The code and the configuration are the same, so the app is not repeatable. {UNREPEATABLE}"
     )
     return Replay(tuple(steps), violation, difference and f"{difference}. {cause}.")
+
+
+def _nearest(remarks: Sequence[Remark], wanted: Remark) -> Remark | None:
+    """That very violation, or else another of its kind."""
+    return (
+        wanted
+        if wanted in remarks
+        else next((one for one in remarks if one.identity == wanted.identity), None)
+    )
 
 
 def _play(product: Product, names: Sequence[str]) -> Iterator[tuple[Step, Pair, tuple[Remark, ...]]]:

@@ -78,7 +78,10 @@ def record(found: Counterexample, plan: Plan, digest: str) -> Saved:
         app_digest=digest,
         setting_digest=setting_digest(plan),
         options=_SavedTraffic(**asdict(plan.traffic)),
-        steps=[SavedStep(transition=step.transition, events=list(step.lines)) for step in found.steps],
+        steps=[
+            SavedStep(transition=step.transition, events=list(step.lines))
+            for step in (*found.steps, *found.rest)
+        ],
     )
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from veriproxy.errors import InputError
+from veriproxy.explore.properties import shipped
 from veriproxy.explore.properties.api import Hook, When
 from veriproxy.explore.properties.invariants import Invariants
 from veriproxy.explore.properties.memory import Entries
@@ -61,6 +62,12 @@ class Monitor:
         if quiet and self._invariants:
             remarks += self._invariants.check(state)
         return tuple(remarks)
+
+    def early(self, state: State, entries: Entries, name: str) -> tuple[Remark, ...]:
+        """A shipped property's judgement of an end that isn't one. A user's own may rely on a real end."""
+        run = Run(self._world, state, state, (), entries)
+        hooks = (one for one in self._hooks[When.END] if one.function.__module__ == shipped.__name__)
+        return tuple(remark for hook in hooks if hook.name == name for remark in _call(hook, run))
 
     def _listeners(self, event: Event) -> list[Hook]:
         kind = type(event)
