@@ -105,7 +105,7 @@ def command(
         raise click.UsageError("Give --first or --all, not both.")
     options["until"] = "first" if first else "end" if to_end else "soon"
     options["save"] = None if options["save"] == "off" else options["save"]
-    with _progress() as progress, redirect_stdout(sys.stderr):  # the app may print
+    with _progress() as progress, redirect_stdout(sys.stderr):  # a property or a plugin may print
         options["same_flow"] = options["same_flow"] and _same_flow(options["same_flow"])
         result = explore(app, config, properties=properties or None, progress=progress, **options)
     if as_json:

@@ -107,7 +107,7 @@ def _deaf_children() -> Iterator[None]:
 
 
 def _prepare() -> None:
-    os.dup2(2, 1)  # the app may print, and standard output is the report's
+    os.dup2(2, 1)  # a property may print, and standard output is the report's
     threading.Thread(target=_follow_parent, daemon=True).start()
 
 
