@@ -45,7 +45,7 @@ class Case:
     outranked: Set  # `headers`, and some that earlier cases take: a shorter match for a rule below theirs
     template: slots.Template
     then: Node | None  # the node whose table it goes on to
-    sends: bool
+    port: int | None  # that it sends to; UNSET for one that the switch lacks
 
 
 class _Undecided(Exception):
@@ -92,7 +92,7 @@ class Blocks:
                     break
             else:
                 return found
-        return [Case(EVERYTHING, EVERYTHING, (slots.give_up("code with so many cases"),), None, True)]
+        return [Case(EVERYTHING, EVERYTHING, (slots.give_up("code with so many cases"),), None, None)]
 
     def _explore(
         self, node: Node, start: Start, given: Mapping[int, int], values: Mapping[Var, int], exact: bool
@@ -162,7 +162,7 @@ class _Run:
         if node.kind is Kind.GIVE_UP:
             return self._case((slots.give_up(node.text),))
         if node.kind in (Kind.DROP, Kind.MISS):
-            return self._case((slots.go_to(EMPTY_TABLE),) if node.kind is Kind.MISS else (), sends=False)
+            return self._case((slots.go_to(EMPTY_TABLE),) if node.kind is Kind.MISS else ())
         keys = (
             [key.var for key in node.table.keys]
             if node.table
@@ -178,14 +178,13 @@ class _Run:
 
     def _send(self, node: Node, port: int) -> Case:
         if not port and port not in self._blocks.ports:  # no action has set egress_spec
-            return self._case((slots.go_to(EMPTY_TABLE),), sends=False)
+            return self._case((slots.go_to(EMPTY_TABLE),))
         written = self._flush(node.live - {PORT})
         written |= dict.fromkeys(
             (*self._plan.blurred, *_BLURS[node.expr if isinstance(node.expr, int) else 0])
         )
-        return self._case(
-            (*slots.writes(written), _TO_CONTROLLER if port == self._blocks.cpu_port else slots.send(port))
-        )
+        output = _TO_CONTROLLER if port == self._blocks.cpu_port else slots.send(port)
+        return self._case((*slots.writes(written), output), port=port)
 
     def _go_to(self, node: Node) -> Case:
         written = self._flush(node.live) | dict.fromkeys(
@@ -193,8 +192,8 @@ class _Run:
         )
         return self._case((*slots.writes(written), slots.go_to(self._plan.tables[node])), node)
 
-    def _case(self, template: slots.Template, then: Node | None = None, sends: bool = True) -> Case:
-        return Case(self._headers, self._outranked, template, then, sends)
+    def _case(self, template: slots.Template, then: Node | None = None, port: int | None = None) -> Case:
+        return Case(self._headers, self._outranked, template, then, port)
 
     def _flush(self, live: Collection[object]) -> dict[int, Bit]:
         written: dict[int, Bit] = {}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
@@ -82,13 +82,9 @@ def _implied(condition: Expr, truth: bool) -> Iterator[tuple[Var, int]]:
             yield from _implied(operand, truth != (condition.name == "not"))
 
 
-def _is_flag(var: Var) -> bool:
-    return var in (code.valid(var.header), RESHAPED, code.AGAIN, code.CLONE_SESSION)
-
-
-def folded(start: Node, flags: Sequence[Var]) -> Node:
-    """Fills in the flags that are the same on every way to a node, such as validity. They start as zero."""
-    facts: dict[Node, Mapping[Var, int]] = {start: dict.fromkeys(flags, 0)}
+def folded(start: Node, followed: Collection[Var]) -> Node:
+    """Fills in those of some values that are the same on every way to a node. They start as zero."""
+    facts: dict[Node, Mapping[Var, int]] = {start: dict.fromkeys(followed, 0)}
     for node in reversed(ordered(start)):
         if (known := facts.pop(node, None)) is None:
             continue
@@ -103,8 +99,11 @@ def folded(start: Node, flags: Sequence[Var]) -> Node:
         for index, following in enumerate(node.next):
             after = known
             if node.kind is Kind.IF:
-                after = {**known, **{var: on for var, on in _implied(node.expr, not index) if _is_flag(var)}}
-            elif node.kind is Kind.DO and _is_flag(node.target):
+                after = {
+                    **known,
+                    **{var: on for var, on in _implied(node.expr, not index) if var in followed},
+                }
+            elif node.kind is Kind.DO and node.target in followed:
                 after = {var: value for var, value in known.items() if var != node.target}
                 after |= (
                     {node.target: node.expr & (1 << node.target.width) - 1}

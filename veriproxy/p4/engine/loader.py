@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import count
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, count
 
 from veriproxy.model.records import add_record, as_delete
 from veriproxy.p4.engine.rules import TOP, Compiler, Rule, salted
 from veriproxy.p4.entries import Entry, EntryError, Item
 from veriproxy.p4.switch import Edit, Switch
-from veriproxy.p4.tables import Entries
 
 _GAP = 16  # between the ranks of priorities, where there is room
 
@@ -33,26 +32,26 @@ class Loader:
         self._journal: list[tuple[Item, int, list[tuple[_Place, bytes]] | None, bool]] = []
         self._ranks_before: dict[str, dict[int, int]] | None = None
 
-    def load(self, chosen: Callable[[Entries], Iterable[Entry]] = iter) -> Iterator[bytes]:
-        """The records of all that the switch has, or of some `chosen` entries of each table."""
+    def load(self, with_entries: bool = True) -> Iterator[bytes]:
+        """The records of what the switch has at the start."""
         switch = self.switch
-        singly: list[Item] = [*switch.groups.values(), *switch.sessions.values()]
-        for name, entries in switch.tables.items():
-            if not self.compiler.steers(name):
-                continue
-            singly.append(entries.default)
-            if name in self._shared:
-                singly += chosen(entries)
-                if any(entry.priority >= TOP for entry in entries):
-                    self._rank(name)
-            else:
-                plain, first = list(chosen(entries)), next(self._serial)
-                self._serial = count(first + len(plain))
-                self.items.update(zip(count(first), plain))
-                yield from self.compiler.records(name, plain, first)
-        for item in singly:
+        for item in (*switch.groups.values(), *switch.sessions.values()):
             yield from self._add(item)
+        for name, entries in switch.tables.items():
+            if self.compiler.steers(name):
+                if name in self._shared and any(entry.priority >= TOP for entry in entries):
+                    self._rank(name)
+                yield from self._add(entries.default)
+                yield from self.load_entries(name, list(entries) if with_entries else [])
         self._journal.clear()
+
+    def load_entries(self, table: str, entries: Sequence[Entry]) -> Iterator[bytes]:
+        if table in self._shared:
+            return chain.from_iterable(map(self._add, entries))
+        first = next(self._serial)
+        self._serial = count(first + len(entries))
+        self.items.update(zip(count(first), entries))
+        return self.compiler.records(table, entries, first)
 
     def change(self, edits: Sequence[Edit]) -> list[bytes]:
         """The records for edits that the switch has had. `end` must follow."""

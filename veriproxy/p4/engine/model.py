@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import get_args
@@ -20,10 +20,9 @@ from veriproxy.p4.engine.names import Names
 from veriproxy.p4.engine.plan import Planner
 from veriproxy.p4.engine.rules import Compiler
 from veriproxy.p4.engine.spelling import spelt_finding
-from veriproxy.p4.entries import Entry, Update
+from veriproxy.p4.entries import Update
 from veriproxy.p4.files import uncollected
 from veriproxy.p4.switch import Edit, Switch
-from veriproxy.p4.tables import Entries
 from veriproxy.verify.catalogue import Catalogue
 from veriproxy.verify.network import Network
 from veriproxy.verify.options import blame, options_of
@@ -46,8 +45,8 @@ def loader_for(network: Network, planner: Planner, switch: Switch) -> Loader | N
     )
 
 
-def batches(loader: Loader, chosen: Callable[[Entries], Iterable[Entry]] = iter) -> Iterator[bytes]:
-    records = loader.load(chosen)
+def batches(loader: Loader, records: Iterator[bytes]) -> Iterator[bytes]:
+    """The records, and then those of the tables that they lead to."""
     while batch := b"".join(islice(records, _BATCH)):
         yield batch
     yield _take_static(loader)
@@ -115,7 +114,7 @@ class Model:
             if loader:
                 self._loaders[name] = loader
                 try:
-                    yield from batches(loader)
+                    yield from batches(loader, loader.load())
                 except InputError as error:
                     raise error.at(name) from None
             else:

@@ -130,8 +130,17 @@ class Planner:
     def _started(self, program: Program, start: Node) -> Node:
         if code.INGRESS_PORT in self._written[program]:
             start = assign(code.INGRESS_PORT, ARRIVAL, start)
-        flags = [valid(name) for name, header in program.headers.items() if not header.metadata]
-        return folded(start, [*flags, RESHAPED, code.AGAIN, code.CLONE_SESSION])
+        followed = {
+            RESHAPED,
+            code.AGAIN,
+            code.CLONE_SESSION,
+            code.CLONE_LIST,
+            code.MCAST_GRP,
+            code.EGRESS_SPEC,
+        }
+        for name, header in program.headers.items():
+            followed.update(header.fields if header.metadata else [valid(name)])
+        return folded(start, followed - {code.INGRESS_PORT, code.EGRESS_RID})
 
     def _sending(self, lowering: Lowering) -> Node:
         program, send = lowering.program, Node(Kind.SEND)
@@ -150,7 +159,7 @@ class Planner:
         return branch(RESHAPED, Node(Kind.CUT, (checked,), 1), send)
 
     def _parser_alone(self, program: Program, headers: Collection[str]) -> Node:
-        """A graph that depends on which of some headers the parser finds. It sends nothing without one."""
+        """A graph that depends on which of some headers the parser finds, and drops what has none."""
         end = Node(Kind.DROP)
         for name in sorted(headers):
             end = branch(valid(name), branch(Opaque(), Node(Kind.SEND), end, True), end, True)

@@ -11,7 +11,7 @@ from veriproxy.model.records import add_packed, add_record, pack_terms
 from veriproxy.p4 import code
 from veriproxy.p4.code import Var
 from veriproxy.p4.engine import bits, layout, slots
-from veriproxy.p4.engine.blocks import Blocks, Start, asks_oracles
+from veriproxy.p4.engine.blocks import Blocks, Case, Start, asks_oracles
 from veriproxy.p4.engine.graph import PORT, Kind, Node
 from veriproxy.p4.entries import CloneSession, Entry, EntryError, Item, Multicast
 from veriproxy.p4.program import MatchKind, Table
@@ -32,6 +32,7 @@ class Compiler:
         self.blocks, self.switch_id = blocks, switch_id
         self.plan = plan = blocks.plan
         self.static: list[bytes] = []
+        self.outputs: set[int | None] = set()  # the ports that its rules so far may send to
         self._compiled: set[Node] = set()
         self._sites: dict[str, list[_Site]] = {}
         for node in plan.tables:
@@ -53,8 +54,9 @@ class Compiler:
     def steers(self, table: str) -> bool:
         return table in self._sites
 
-    def reach(self, node: Node | None) -> None:
-        if node and node not in self._compiled and node.kind in (Kind.IF, Kind.CUT, Kind.SEND):
+    def reach(self, case: Case) -> None:
+        self.outputs.add(case.port)
+        if (node := case.then) and node not in self._compiled and node.kind in (Kind.IF, Kind.CUT, Kind.SEND):
             self._compiled.add(node)
             self._decide(self.plan.tables[node], node, Start.DECISION)
 
@@ -65,11 +67,11 @@ class Compiler:
             for cube in bits.cubes(case.outranked):
                 self.static.append(add_record(self.switch_id, table, priority, *cube, actions))
             priority -= 1
-            self.reach(case.then)
+            self.reach(case)
 
     def _replica(self, node: Node, values: dict[Var, int] | None = None) -> bytes:
         (case,) = self.blocks.cases(node, Start.REPLICA, values=values or {})
-        self.reach(case.then)
+        self.reach(case)
         return slots.filled(case.template, ())
 
     def rules(self, item: Item, priority: int) -> list[Rule]:
@@ -255,5 +257,5 @@ class _Site:
                 (*cube, case.template) for case in cases for cube in bits.cubes(case.headers)
             ]
             for case in cases:
-                self._compiler.reach(case.then)
+                self._compiler.reach(case)
         return self._templates[key]

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -15,12 +15,15 @@ from veriproxy.model.change import Knowledge, KnowledgeChange
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
 from veriproxy.model.topology import Port, Topology
+from veriproxy.p4.code import DROP_PORT, INGRESS_PORT
 from veriproxy.p4.engine.bits import runs
+from veriproxy.p4.engine.layout import ARRIVAL
 from veriproxy.p4.engine.loader import Loader
 from veriproxy.p4.engine.model import batches, loader_for
 from veriproxy.p4.engine.plan import Plan, Planner
 from veriproxy.p4.entries import Entry
 from veriproxy.p4.files import uncollected
+from veriproxy.p4.program import MatchKind
 from veriproxy.p4.switch import Switch
 from veriproxy.p4.tables import Entries
 from veriproxy.verify.graph import all_ways
@@ -53,17 +56,15 @@ def ways(
 ) -> Iterator[Way]:
     if not packets:
         return
-    network, bound = Network(topology), Match.from_cube(packets._set.bound())
-    engine, loaders = network.engine, {}
+    network = Network(topology)
+    engine, loaders = (
+        network.engine,
+        {name: loader_for(network, planner, one) for name, one in switches.items()},
+    )
     with uncollected():
-        for name, switch in switches.items():
-            loader = loaders[name] = loader_for(network, planner, switch)
-            unseen = [network.pack([KnowledgeChange(name, Knowledge.UNSEEN)])]
-            for batch in (
-                batches(loader, partial(_meeting, loader.compiler.plan, bound)) if loader else unseen
-            ):
-                engine.begin(batch)
-                engine.end(True)
+        for batch in _records(network, loaders, at, Match.from_cube(packets._set.bound())):
+            engine.begin(batch)
+            engine.end(True)
     for piece, _, _ in engine.pieces(packets._set, 0):
         with closing(Walk(engine, piece)) as walk:
             known: dict[tuple[int, int, int], WayHop] = {}
@@ -85,6 +86,48 @@ def _hop(
         entries = tuple(item for item in reversed(items) if isinstance(item, Entry))
         known[key] = WayHop(switch, in_port, step.out_port, entries)
     return known[key]
+
+
+def _records(
+    network: Network, loaders: Mapping[str, Loader | None], at: Port, bound: Match
+) -> Iterator[bytes]:
+    """Goes from port to port, so that an entry for an ingress port that nothing sends to is left out."""
+    waiting: dict[str, dict[tuple[str, int | None], list[Entry]]] = {}
+    reached = [at]
+    for port in reached:
+        if (loader := loaders[port.switch]) is None:
+            yield network.pack([KnowledgeChange(port.switch, Knowledge.UNSEEN)])
+            continue
+        if port.switch not in waiting:
+            waiting[port.switch] = _by_port(loader, bound)
+            yield from batches(loader, loader.load(with_entries=False))
+        left = waiting[port.switch]
+        for table, number in [key for key in left if key[1] in (None, port.number)]:
+            yield from batches(loader, loader.load_entries(table, left.pop((table, number))))
+        for link in network.topology.links:
+            sent = link.source.switch == port.switch and link.source.number in loader.compiler.outputs
+            reached += [link.target] if sent and link.target not in reached else []
+
+
+def _by_port(loader: Loader, bound: Match) -> dict[tuple[str, int | None], list[Entry]]:
+    """Each table's entries, by the one ingress port that they need, if any."""
+    plan, found = loader.compiler.plan, defaultdict[tuple[str, int | None], list[Entry]](list)
+    steady = plan.homes.get(INGRESS_PORT) == ARRIVAL  # no statement writes it
+    for name, entries in loader.switch.tables.items():
+        if loader.compiler.steers(name):
+            keys = enumerate(entries.table.keys if steady else ())
+            whole = (
+                at
+                for at, key in keys
+                if key.var == INGRESS_PORT and key.mask == DROP_PORT and key.kind is MatchKind.EXACT
+            )
+            column = next(whole, None)
+            for entry in _meeting(plan, bound, entries):
+                # An egress clone has zeros for metadata.
+                found[
+                    name, (entry.match[column][0] or None) if entry.match and column is not None else None
+                ].append(entry)
+    return found
 
 
 def _meeting(plan: Plan, bound: Match, entries: Entries) -> Iterable[Entry]:
