@@ -21,6 +21,7 @@ from veriproxy.p4.switch import Switch
 from veriproxy.p4.topology_json import read_topology
 
 _TOPOLOGY = "topology.json"
+_MAX_MAKEFILE = 1 << 22  # characters
 _SWITCH_KEYS = ("runtime_json", "program", "cpu_port", "cli_input", "device_id")
 
 
@@ -62,14 +63,18 @@ def _p4info_beside(program: Path) -> Path | None:
     )
 
 
+def _make_variable(directory: Path, name: str) -> str | None:
+    text = read_text(directory / "Makefile", _MAX_MAKEFILE) if os.path.isfile(directory / "Makefile") else ""
+    found = re.search(rf"^{name}[ \t]*[:?]?=[ \t]*(\S+)", text, re.MULTILINE)
+    return found[1] if found else None
+
+
 def _topology_file(directory: Path) -> Path:
     """An exercise with several topologies names the one that it runs in its Makefile."""
     if not os.path.isdir(directory):
         return directory
-    if os.path.isfile(directory / "Makefile"):
-        named = re.search(r"^TOPO\s*[:?]?=\s*(\S+)", read_text(directory / "Makefile"), re.MULTILINE)
-        if named and os.path.isfile(directory / named[1]):
-            return directory / named[1]
+    if (named := _make_variable(directory, "TOPO")) and os.path.isfile(directory / named):
+        return directory / named
     if os.path.lexists(directory / _TOPOLOGY):
         return directory / _TOPOLOGY
     found = sorted(directory.glob(f"*/{_TOPOLOGY}"))
@@ -141,7 +146,10 @@ class _Folder:
         return switch
 
     def _compiled(self) -> list[Path]:
-        return next(filter(None, map(_compiled_in, self.roots)), [])
+        """Of several, the Makefile names the one for switches that name none."""
+        root = next(filter(_compiled_in, self.roots), self.roots[0])
+        found, default = _compiled_in(root), _make_variable(root, "DEFAULT_PROG")
+        return [one for one in found if default and one.stem == Path(default).stem] or found
 
     def _program(self, compiled: Path, p4info: Path | None = None) -> Program | None:
         key = compiled.resolve(), p4info.resolve() if p4info else None

@@ -56,14 +56,18 @@ class Blocks:
     """Of the switches with one program and the same ports."""
 
     def __init__(
-        self, plan: Plan, ports: Collection[int], cpu_port: int | None, anywhere: bool = False
+        self,
+        plan: Plan,
+        ports: Collection[int] = (),
+        linked: Collection[int] = (),
+        cpu_port: int | None = None,
     ) -> None:
-        """Packets arrive only at `ports`, unless they may `anywhere`."""
-        self.plan, self.cpu_port = plan, cpu_port
+        """`linked` are the ports that lead to other switches. With no `ports`, packets may arrive at any."""
+        self.plan, self.linked, self.cpu_port = plan, linked, cpu_port
         self.ports = sorted({*ports, *([] if cpu_port is None else [cpu_port])})
         self._cases: dict[object, list[Case]] = {}
         self.counts: dict[Set, int] = {}
-        self.arrivals = EVERYTHING if anywhere else NOTHING
+        self.arrivals = NOTHING if ports else EVERYTHING
         for port in (*self.ports, ReservedPort.CONTROLLER):
             ones = (position for at, position in enumerate(layout.ARRIVAL) if port >> at & 1)
             self.arrivals |= Set(to_cube(layout.mask_of(ones), _ARRIVAL_MASK))
@@ -179,6 +183,8 @@ class _Run:
     def _send(self, node: Node, port: int) -> Case:
         if not port and port not in self._blocks.ports:  # no action has set egress_spec
             return self._case((slots.go_to(EMPTY_TABLE),))
+        if node.expr and port in self._blocks.linked:
+            return self._case((slots.give_up("sending headers that the next parser would take for others"),))
         written = self._flush(node.live - {PORT})
         written |= dict.fromkeys(
             (*self._plan.blurred, *_BLURS[node.expr if isinstance(node.expr, int) else 0])
@@ -290,8 +296,8 @@ class _Run:
 
 
 @lru_cache(maxsize=64)
-def blocks_for(plan: Plan, ports: frozenset[int], cpu_port: int | None) -> Blocks:
-    return Blocks(plan, ports, cpu_port)
+def blocks_for(plan: Plan, ports: frozenset[int], linked: frozenset[int], cpu_port: int | None) -> Blocks:
+    return Blocks(plan, ports, linked, cpu_port)
 
 
 def asks_oracles(cases: Sequence[Case]) -> bool:

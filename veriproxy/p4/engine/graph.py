@@ -23,7 +23,7 @@ class Kind(Enum):
     MULTICAST = auto()  # by the group in `target`; next is a replica's way, and that for no such group
     CLONE = auto()  # by the session in `target`; next is a replica's way, and the packet's own
     CUT = auto()  # a place to start a table of the engine; one must if `expr` is 1
-    SEND = auto()  # to PORT. With `expr` 1 all beyond Ethernet is unknown from here on, and with 2 that too
+    SEND = auto()  # to PORT. With `expr` 1 no parser can be trusted beyond Ethernet, and with 2 not at all
     DROP = auto()
     MISS = auto()
     GIVE_UP = auto()
@@ -40,6 +40,7 @@ class Node:
     guards: tuple[Expr, ...] = ()  # the validity of each key's header
     text: str = ""  # what is given up on
     parsing: bool = False
+    known: Mapping[Var, int] = field(default_factory=dict)  # at a table: what is the same on every way there
     live: frozenset[Var | Argument] = field(default_factory=frozenset)  # what is read from here on
 
 
@@ -93,6 +94,7 @@ def folded(start: Node, followed: Collection[Var]) -> Node:
             return known.get(expr, expr) if isinstance(expr, Var) else expr
 
         node.expr = rewritten(node.expr, leaf)
+        node.known = known if node.table else {}
         node.guards = tuple(map(leaf, node.guards))
         if node.kind is Kind.IF and isinstance(node.expr, int):
             node.next = (node.next[not node.expr],) * 2

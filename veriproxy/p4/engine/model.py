@@ -38,10 +38,12 @@ def loader_for(network: Network, planner: Planner, switch: Switch) -> Loader | N
     if switch.program is None:
         return None
     switch_id = network.ids[switch.name]
-    ports = [number for number, _ in network.engine.ports(switch_id)]
+    ports = frozenset(number for number, _ in network.engine.ports(switch_id))
+    linked = frozenset(
+        link.source.number for link in network.topology.links if link.source.switch == switch.name
+    )
     return Loader(
-        switch,
-        Compiler(blocks_for(planner.plans[switch.program], frozenset(ports), switch.cpu_port), switch_id),
+        switch, Compiler(blocks_for(planner.plans[switch.program], ports, linked, switch.cpu_port), switch_id)
     )
 
 

@@ -119,7 +119,7 @@ class Names:
             found = NOTHING
             for program in (one for one in self._layout.programs if header in one.headers):
                 plan = self._planner.finding(program, header)
-                for case in Blocks(plan, [0], None, anywhere=True).cases(plan.start, Start.ARRIVAL):
+                for case in Blocks(plan).cases(plan.start, Start.ARRIVAL):
                     found |= case.headers if case.template else NOTHING
             self._found[header] = found.forget(to_cube(0, ALL_BITS ^ PACKET_BITS))
         return self._found[header]

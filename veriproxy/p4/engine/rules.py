@@ -144,6 +144,7 @@ class _Site:
         ]
         self._matches: dict[object, Any] = compiler.plan.cache.setdefault(node, {})
         self._key_cubes: list[dict[Cube, list[Cube]]] = [{} for _ in table.keys]
+        self._known = {var: value for var, value in node.known.items() if var in node.live}
         self._lpm = next((at for at, key in enumerate(table.keys) if key.kind is MatchKind.LPM), None)
         self._read = {
             outcome: sorted(one.index for one in way.live if isinstance(one, code.Argument))
@@ -248,7 +249,7 @@ class _Site:
         while (key := (outcome, *[params[at] for at in needed])) not in self._templates:
             try:
                 cases = self._compiler.blocks.cases(
-                    self._ways[outcome], Start.ENTRY, {at: params[at] for at in needed}
+                    self._ways[outcome], Start.ENTRY, {at: params[at] for at in needed}, self._known
                 )
             except bits.Needs as needs:
                 needed += needs.args

@@ -1,7 +1,7 @@
 """Unrolls a parser into the graph: once to read a packet, and once more to check what a switch sends.
 
 Each header has bits of its own in the engine, wherever it lies in the frame. That holds at the next switch
-only if its parser finds the headers that this one emitted. Where it doesn't, their bits become unknown.
+only if its parser finds the headers that this one emitted. Where it doesn't, the fate is unknown.
 """
 
 from __future__ import annotations
