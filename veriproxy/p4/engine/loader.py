@@ -59,14 +59,23 @@ class Loader:
         if len(self._cookies) < len(self.items):  # most networks are only ever loaded
             self._cookies = {_key(item): cookie for cookie, item in self.items.items()}
         records: list[bytes] = []
-        for old, new in edits:
-            if isinstance(new, Entry) and self.compiler.steers(new.table) and not self._has_rank(new):
-                present = [one for one in self._cookies if isinstance(one, Entry) and one.table == new.table]
-                records += [record for one in present for record in self._remove(one)]
-                self._rank(new.table, [one.priority for one in (new, *present)])
-                records += [record for one in present for record in self._add(one)]
-            records += self._remove(old) if old is not None else []
-            records += self._add(new) if new is not None else []
+        for index, (old, new) in enumerate(edits):
+            try:
+                records += self._edit(old, new)
+            except EntryError as error:
+                error.index = index
+                raise
+        return records
+
+    def _edit(self, old: Item | None, new: Item | None) -> list[bytes]:
+        records: list[bytes] = []
+        if isinstance(new, Entry) and self.compiler.steers(new.table) and not self._has_rank(new):
+            present = [one for one in self._cookies if isinstance(one, Entry) and one.table == new.table]
+            records += [record for one in present for record in self._remove(one)]
+            self._rank(new.table, [one.priority for one in (new, *present)])
+            records += [record for one in present for record in self._add(one)]
+        records += self._remove(old) if old is not None else []
+        records += self._add(new) if new is not None else []
         return records
 
     def end(self, commit: bool) -> None:

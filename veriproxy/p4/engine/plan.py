@@ -39,6 +39,7 @@ class Planner:
         self.layout = Layout(programs)
         self._programs, self._link_ports = programs, sorted(link_ports)
         self._written = {program: written_by(program, statements_of(program)) for program in programs}
+        self._followers = {program: followers(program) for program in programs}
         self._mixed = any(_parser_of(one) != _parser_of(programs[0]) for one in programs)
         self._steering: set[WireBit] = set()
         self._selecting: set[WireBit] = set()
@@ -86,33 +87,38 @@ class Planner:
             one.length for one in statements_of(program) if isinstance(one, code.Extract) and one.length
         )
         needed = self._needed[program]
-        after = followers(program)
+        after = self._followers[program]
         read = [part for length in lengths for part in code.parts_of(length)]
         for var in (one for one in (*parser.live, *read) if isinstance(one, Var)):
             if var in parser.live or self._mixed or after.get(var.header, set()) & needed:
                 self._selecting.update(self.layout.wire_bits(program, var))
 
     def _shape(self, program: Program) -> Shape:
-        fields = self._fields(program, self._selecting)
-        if self._mixed:
-            return Shape(frozenset(program.headers), fields | frozenset(self._foreign(program)))
-        headers, after, size = set(self._needed[program]), followers(program), -1
-        while len(headers) > size:  # and all that can come before one of them
+        layout, fields = self.layout, self._fields(program, self._selecting)
+        wanted = {
+            layout.wire_name(one, name)
+            for one in self._programs
+            for name in self._up_to(one, self._needed[one])
+        }
+        if wanted <= layout.wire_names(program):
+            own = {name for name in program.headers if layout.wire_name(program, name) in wanted}
+            return Shape(self._up_to(program, own), fields)
+        # Another program steers by a header that this one lacks, and whose bytes may be any of its own.
+        standard = {protocol for one in self._programs for protocol in layout.standard[one]}
+        strange = wanted - layout.wire_names(program) - standard
+        for var in self._written[program]:
+            name = layout.wire_name(program, var.header)
+            fields |= {var} if name and name not in wanted and (strange or name not in standard) else set()
+        return Shape(frozenset(program.headers), fields)
+
+    def _up_to(self, program: Program, needed: set[str]) -> frozenset[str]:
+        """Some headers, and all that can come before one of them."""
+        headers, after, size = set(needed), self._followers[program], -1
+        while len(headers) > size:
             size = len(headers)
             last = max((at for at, name in enumerate(program.emitted) if name in headers), default=0)
             headers |= {*program.emitted[:last], *(name for name in after if after[name] & headers)}
-        return Shape(frozenset(headers), fields)
-
-    def _foreign(self, program: Program) -> Iterator[Var]:
-        """The fields whose bytes another program may read as part of some other header."""
-        layout = self.layout
-        for other in self._programs:
-            names = layout.wire_names(other)
-            strange = names - layout.wire_names(program) - layout.standard[other].keys()
-            for var in self._written[program]:
-                name = layout.wire_name(program, var.header)
-                if name and name not in names and (strange or name not in layout.standard[program]):
-                    yield var
+        return frozenset(headers)
 
     def _lowering(self, program: Program, shape: Shape) -> Lowering:
         ttl = list(places.bits_of("nw_ttl"))[::-1]
