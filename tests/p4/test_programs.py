@@ -68,6 +68,24 @@ def test_a_tunnel_is_followed_and_its_fields_can_be_named(build):
     ]
     (found,) = build(ingress, own.get, isolation("hdr.tunnel.id=4/14,hdr.ip")).violations
     assert str(found.packets) == "dl_type=0x1212,hdr.tunnel.inner=2048,hdr.tunnel.id=7"
+    assert "hdr.tunnel.id=7" in str(found.example)
+    assert not build(ingress, own.get, isolation("hdr.tunnel.id=8")).violations
+
+
+def test_headers_that_the_next_parser_would_misread_are_undecided(build):
+    ingress = ROUTE + "if udp.valid: add_header(tunnel)"
+    (found,) = build(ingress, invariants=isolation("udp,nw_dst=10.0.0.3")).violations
+    assert not found.certain
+    assert "the next parser would take for others" in describe(found)
+    assert not build(ingress, invariants=isolation("tcp,nw_dst=10.0.0.3")).violations
+
+
+def test_the_highest_priority_wins_and_a_range_is_exact(build):
+    acl = only_on(
+        "s1",
+        entry("acl", {"ip.proto": [6, 255], "tcp.dport": [1, 1023]}, "drop", 1),
+        entry("acl", {"tcp.dport": [80, 80]}, "nothing", 100_000),
+    )
     network = build(ROUTE + "acl()", acl, isolation("tcp,nw_dst=10.0.0.2"))
     (found,) = network.violations
     allowed = [

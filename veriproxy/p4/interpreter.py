@@ -175,6 +175,8 @@ class Interpreter:
 
     def body(self, statements: Sequence[Statement]) -> Step:
         steps = [self._step(one) for one in statements]
+        if len(steps) == 1 and not isinstance(statements[0], code.Jump):
+            return steps[0]
 
         def straight(packet: Packet) -> None:
             for step in steps:
@@ -189,6 +191,11 @@ class Interpreter:
 
     def _step(self, statement: Statement) -> Step:
         match statement:
+            case code.Assign(target, code.Op("&", (code.Op("+", (Var() as var, int(more))), int(mask)))):
+                at, of_var, ones = self.index[target], self.index[var], mask & (1 << target.width) - 1
+
+                def step(packet: Packet) -> Any:  # counting is the commonest arithmetic
+                    packet.values[at] = packet.values[of_var] + more & ones
             case code.Assign(target, expr):
                 at, value, ones = self.index[target], self.value(expr), (1 << target.width) - 1
 
@@ -261,16 +268,21 @@ class Interpreter:
             if length:
                 packet.counts[headers[place]] = bits = _length(length(packet))
                 width, fields = self.layout(headers[place], bits)
-            whole, unknown = packet.peek(0, width)
+            start, values, span = packet.at, packet.values, spans[place]
+            end = packet.at = start + (width >> 3)
+            if end > len(packet.frame):
+                packet.at = start
+                raise Rejected("PacketTooShort")
+            whole, unknown = int.from_bytes(packet.frame[start:end]), 0
+            if start < len(packet.unknown):
+                unknown = int.from_bytes(packet.unknown[start:end].ljust(end - start, b"\0"))
             if unknown:
                 found = [
                     UNKNOWN if unknown >> shift & ones else whole >> shift & ones for shift, ones in fields
                 ]
             else:
                 found = [whole >> shift & ones for shift, ones in fields]
-            packet.values[spans[place]] = found
-            packet.values[spans[place].start - 1] = 1
-            packet.at += width >> 3
+            values[span], values[span.start - 1] = found, 1
             if stacked:
                 packet.counts[name] = place + 1
 

@@ -110,7 +110,7 @@ class _Reader:
             Param(at, one["name"], int(one["bitwidth"])) for at, one in enumerate(node["runtime_data"], 1)
         )
         return Action(
-            node["name"], 0, params, self._code.body(node["primitives"], [one.width for one in params])
+            str(node["name"]), 0, params, self._code.body(node["primitives"], [one.width for one in params])
         )
 
     def _state(self, node: Json) -> State:

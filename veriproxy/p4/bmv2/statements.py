@@ -72,6 +72,8 @@ class Statements:
             for kind, has in zip((self._signed, self._saturating), traits, strict=False):
                 kind.update([var] if has else [])
             declared.append(self._vars.setdefault((header, name), var))
+        if not metadata and sum(var.width for var in declared) % 8:
+            raise InputError(f"the header {header} is not a whole number of bytes")
         self._vars[header, "$valid$"] = valid(header)
         self.headers[header] = Header(header, tuple(declared), metadata)
 
@@ -218,7 +220,7 @@ class Statements:
         elif name in ("resubmit", "recirculate"):
             yield Assign(code.AGAIN, 1)
         else:
-            yield code.Unsupported(name)
+            yield code.Unsupported(str(name))
 
     def _assign(self, target: Json, value: Expr) -> Statement:
         if target["type"] != "field":
