@@ -215,3 +215,25 @@ def test_updates_leave_what_a_fresh_load_finds(tmp_path, seed):
             assert network._model.verifier._pairs(check, certain) == fresh._model.verifier._pairs(
                 check, certain
             )
+
+
+@pytest.mark.parametrize("by_mac", [False, True])
+def test_the_screen_misses_no_loop_of_routers(tmp_path, by_mac):
+    """These rules need no exact walk unless the screen suspects them. A route may lead straight back."""
+    tables = {"routes": f"ip.dst:exact {'eth.src:exact' * by_mac} | route drop"}
+    source = Source("if ip.valid: routes()", ACTIONS, tables)
+    folder = write_exercise(tmp_path, source, invariants=["loop"])
+    network, real, rng, seen = read_network(folder), target.Network.load(folder), random.Random(1), Counter()
+    frames = [dst.to_bytes(6) + src.to_bytes(6) + frame()[12:] for dst in (0, 1) for src in (0, 1)]
+    for _ in range(120):
+        name, port, mac, source_mac = rng.choice(SWITCHES), rng.choice([1, 2, 3]), *rng.choices([0, 1], k=2)
+        match = ((0x0A000002, (1 << 32) - 1), (source_mac, (1 << 48) - 1))[: 1 + by_mac]
+        new = Entry("routes", match, "route", (port, mac))
+        present = network.switches[name].tables["routes"].get(new)
+        network.apply(name, [Update(UpdateKind.MODIFY if present else UpdateKind.INSERT, new)])
+        written = entry("routes", {"ip.dst": "10.0.0.2", "eth.src": source_mac}, "route", port=port, mac=mac)
+        real.switches[name].write(written)
+        loops = any(one.looping for at in SWITCHES for sent in frames for one in real.send((at, 2), sent))
+        assert bool(network.violations) == loops
+        seen[loops] += 1
+    assert min(seen[True], seen[False]) > 10

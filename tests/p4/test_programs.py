@@ -270,3 +270,10 @@ def test_ways_keep_entries_apart_that_forward_alike(build):
     found = {str(way.packets): network.switches["s1"].describe(way.hops[0].entries[0]) for way in ways}
     assert len(found) == 5
     assert found["udp,nw_dst=10.2.0.0/16"] == "routes: ip.dst=10.2.0.0/16 => forward(port=1)"
+
+
+@pytest.mark.parametrize(("count", "certain"), [(200, True), (300, False)])
+def test_a_program_with_too_many_tables_is_undecided(build, count, certain):
+    tables = TABLES | {f"t{at}": "ip.tos:exact | drop nothing" for at in range(count)}
+    source = Source(ROUTE + "\n".join(f"t{at}()" for at in range(count)), ACTIONS, tables)
+    assert [one.certain for one in build(source, invariants=isolation("ip")).violations] == [certain]

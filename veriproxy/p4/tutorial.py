@@ -35,10 +35,11 @@ def read_network(directory: Path, config: Path | None = None, *, entries: bool =
             (one / CONFIG_NAME for one in folder.roots[:2] if os.path.exists(one / CONFIG_NAME)), None
         )
     configured = load_config(config, switches=topology.switches) if config else Config()
+    # Mininet starts the switches in this order, which gives them their device ids.
+    started = sorted(settings, key=lambda name: re.sub("[0-9]+", lambda digits: digits[0].zfill(200), name))
+    ids = {name: index for index, name in enumerate(started)}
     with uncollected():
-        switches = [
-            folder.switch(name, given, index, entries) for index, (name, given) in enumerate(settings.items())
-        ]
+        switches = [folder.switch(name, settings[name], ids[name], entries) for name in started]
     topology = _joined(topology, configured.topology, str(config))
     return Network(topology, switches, replace(configured, topology=topology))
 

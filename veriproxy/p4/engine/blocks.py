@@ -12,6 +12,7 @@ from functools import lru_cache
 
 from veriproxy._native import Set
 from veriproxy.model import actions
+from veriproxy.model.cover import deep_recursion
 from veriproxy.model.fields import from_cube, to_cube
 from veriproxy.model.slots import pack_actions
 from veriproxy.model.topology import ReservedPort
@@ -80,7 +81,8 @@ class Blocks:
         if key not in self._cases:
             if len(self._cases) > _MAX_CASES:
                 self._cases.clear()
-            self._cases[key] = self._find(node, start, given, values)
+            with deep_recursion():
+                self._cases[key] = self._find(node, start, given, values)
         return self._cases[key]
 
     def _find(

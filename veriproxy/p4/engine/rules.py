@@ -7,6 +7,7 @@ from itertools import chain
 from operator import itemgetter
 from typing import Any
 
+from veriproxy.model.cover import deep_recursion
 from veriproxy.model.records import add_packed, add_record, pack_terms
 from veriproxy.p4 import code
 from veriproxy.p4.code import Var
@@ -58,7 +59,8 @@ class Compiler:
         self.outputs.add(case.port)
         if (node := case.then) and node not in self._compiled and node.kind in (Kind.IF, Kind.CUT, Kind.SEND):
             self._compiled.add(node)
-            self._decide(self.plan.tables[node], node, Start.DECISION)
+            with deep_recursion():  # one decision leads to the next
+                self._decide(self.plan.tables[node], node, Start.DECISION)
 
     def _decide(self, table: int, node: Node, start: Start) -> None:
         priority = TOP
