@@ -87,6 +87,19 @@ def test_a_field_of_variable_length_is_carried_along(build):
     assert (delivered.hops[-1].frame, delivered.hops[-1].headers["udp"]["rest"]) == (sent, 0x010203)
 
 
+@pytest.mark.parametrize(("rewrite", "certain"), [("", True), ("ip.tos = 8", False)])
+def test_rewriting_a_length_moves_what_follows(build, rewrite, certain):
+    def skip(_, states):
+        states["ip"]["parser_ops"] += [
+            {"op": "set", "parameters": [field("scalars", "a"), field("ip", "tos")]},
+            {"op": "advance", "parameters": [field("scalars", "a")]},
+        ]
+
+    ingress = f"if udp.valid and udp.dport == 53: routes()\n{rewrite}"
+    network = build(skip, ingress, "ip,nw_tos=0,nw_ecn=0,nw_dst=10.0.0.2")
+    assert [one.certain for one in network.violations] == [certain]
+
+
 @pytest.mark.parametrize(
     ("match", "tagged", "untagged"),
     [

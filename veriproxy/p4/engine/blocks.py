@@ -69,7 +69,7 @@ class Blocks:
         self._cases: dict[object, list[Case]] = {}
         self.counts: dict[Set, int] = {}
         self.arrivals = NOTHING if ports else EVERYTHING
-        for port in (*self.ports, ReservedPort.CONTROLLER):
+        for port in (*self.ports, 0, ReservedPort.CONTROLLER):  # an egress clone has port 0
             ones = (position for at, position in enumerate(layout.ARRIVAL) if port >> at & 1)
             self.arrivals |= Set(to_cube(layout.mask_of(ones), _ARRIVAL_MASK))
 

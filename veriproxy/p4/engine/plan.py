@@ -83,15 +83,10 @@ class Planner:
                     [var.header] if self.layout.wire_name(program, var.header) else []
                 )
         parser = pruned(self._parser_alone(program, self._shape(program).headers), frozenset())
-        lengths = (
-            one.length for one in statements_of(program) if isinstance(one, code.Extract) and one.length
-        )
-        needed = self._needed[program]
-        after = self._followers[program]
-        read = [part for length in lengths for part in code.parts_of(length)]
-        for var in (one for one in (*parser.live, *read) if isinstance(one, Var)):
-            if var in parser.live or self._mixed or after.get(var.header, set()) & needed:
-                self._selecting.update(self.layout.wire_bits(program, var))
+        needed, after = self._needed[program], self._followers[program]
+        sizing = (var for var in _lengths(program) if self._mixed or after.get(var.header, set()) & needed)
+        for var in (one for one in (*parser.live, *sizing) if isinstance(one, Var)):
+            self._selecting.update(self.layout.wire_bits(program, var))
 
     def _shape(self, program: Program) -> Shape:
         layout, fields = self.layout, self._fields(program, self._selecting)
@@ -244,6 +239,19 @@ class Planner:
 def _parser_of(program: Program) -> object:
     headers = {name: header for name, header in program.headers.items() if not header.metadata}
     return program.start, program.states, headers
+
+
+def _lengths(program: Program) -> set[Var]:
+    """The fields that may decide how many bytes the parser takes or skips."""
+    body = [one for state in program.states.values() for one in state.body]
+    exprs = [one.bits for one in body if isinstance(one, code.Advance)]
+    exprs += [one.length for one in body if isinstance(one, code.Extract) and one.length]
+    found: set[Var] = set()
+    for expr in exprs:
+        for var in {one for one in code.parts_of(expr) if isinstance(one, Var)} - found:
+            found.add(var)
+            exprs += [one.value for one in body if isinstance(one, code.Assign) and one.target == var]
+    return found
 
 
 def _expressions(body: Sequence[code.Statement], key: Sequence[tuple[Expr, int]]) -> Iterator[Expr]:
