@@ -200,3 +200,31 @@ def test_time_and_randomness_depend_only_on_the_seed(tmp_path):
     assert first == again and first[:3] == other[:3] and first[3] != other[3] and first[4] != other[4]
     assert first[0] < first[1] and sorted(first[4]) == list(range(20)) and 0 <= first[5] < 1
     assert worlds[2].notes == ["the app's random numbers are only those of seed 1"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "D['a'] = True",
+        "D['a'] = D.pop('a')",
+        "D['c'] = D.pop('b')",
+        "L[0] = 1.0",
+        "S.clear(); S.add(True)",
+        "E.default_factory = set",
+        "f.__defaults__ = (2,)",
+        "B.b = B.a; del B.a",
+        "next(iter(BOXES)).a = 2",
+    ],
+)
+def test_a_change_that_keeps_an_objects_size_makes_a_new_state(tmp_path, change):
+    top = (
+        "import collections\nD, L, S, E = {'a': 1, 'b': 1}, [1], {1}, collections.defaultdict(list)\n"
+        "def f(a=1): pass\nclass Box: __slots__ = 'a', 'b'\nB, BOXES = Box(), {Box()}\nB.a = 1"
+    )
+    body = f"def nothing(self): pass\ndef change(self): {change}"
+    world = make(tmp_path, body, Call("nothing"), Call("change"), top=top)
+    controller = world.bit("controller")
+    assert [bool(step.effect.writes & controller) for step in world.successors(world.initial)] == [
+        False,
+        True,
+    ]

@@ -36,6 +36,10 @@ def put_items(base: Any) -> Put:
     return put
 
 
+def put_list(target: list[Any], saved: list[Any]) -> None:
+    target[:] = saved
+
+
 def put_array(target: Any, saved: list[Any]) -> None:
     target[...] = saved[0]
 

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import fractions
+import io
 import ipaddress
 import logging
 import operator
@@ -53,6 +54,7 @@ _BY_TYPE = (
 
 
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
+FICKLE = (*_LOCKS, slice, io.IOBase)  # one of these may get another description, or cease to be a constant
 
 
 def describe_constant(value: Any, owns: Callable[[Any], bool]) -> str | None:

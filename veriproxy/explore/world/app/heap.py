@@ -24,11 +24,12 @@ from types import (
     ModuleType,
     SimpleNamespace,
 )
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-from veriproxy.explore.world.app import cells
+from veriproxy.explore.world.app import cells, records
 from veriproxy.explore.world.app.cells import MISSING, Cell
-from veriproxy.explore.world.app.constants import describe_constant
+from veriproxy.explore.world.app.constants import FICKLE, describe_constant
+from veriproxy.explore.world.app.records import Check, Record, Snapshot
 
 MOST_OBJECTS = 200_000
 
@@ -64,6 +65,17 @@ _PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
     **dict.fromkeys(_VIEWS, gc.get_referents),
 }
 _CONTENTS = vars(CellType)["cell_contents"]
+_LINK = (0,)  # in a description, for a mutable object
+_UNWATCHED: Check = records.never, None
+# All that an object of each built-in type holds. One of any other type is described anew each time.
+_READERS: dict[type, tuple[Callable[[Any], Iterable[Any]], ...]] = {
+    **dict.fromkeys((object, tuple, int, float, str, bytes), ()),
+    **{base: (base.__iter__,) for base in (list, set, frozenset)},
+    dict: (dict.keys, dict.values),
+    defaultdict: (dict.keys, dict.values, lambda one: [one.default_factory]),
+    OrderedDict: (OrderedDict.keys, OrderedDict.values),
+    deque: (deque.__iter__, lambda one: [one.maxlen]),
+}
 
 
 class Uncopyable(Exception):
@@ -74,23 +86,6 @@ class Owner(Protocol):
     """Tells the app's own code from libraries, whose modules, classes and functions count as constants."""
 
     def owns(self, value: Any) -> bool: ...
-
-
-class Snapshot(NamedTuple):
-    digest: bytes
-    cells: list[Cell]
-    has_sets: bool  # whose order may change when they are put back
-
-    def restore(self) -> None:
-        for put, target, saved in self.cells:
-            put(target, saved)
-
-    def share(self, other: "Snapshot") -> None:
-        """Saves memory by taking the cells that another snapshot has too."""
-        theirs = {(cell[0], id(cell[1])): cell for cell in other.cells}
-        for index, (put, target, saved) in enumerate(self.cells):
-            if (cell := theirs.get((put, id(target)))) and cells.alike(saved, cell[2]):
-                self.cells[index] = cell
 
 
 class Heap:
@@ -108,32 +103,56 @@ class Heap:
         self._constants[id(value)] = token = (name,)
         return token
 
-    def take(self, roots: dict[str, Any]) -> Snapshot:
-        self._seen: dict[int, Any] = {}
+    def take(self, roots: dict[str, Any], earlier: Snapshot | None = None) -> Snapshot:
+        """It is quickest, and smallest, where little has changed since the `earlier` one."""
+        known = {id(record[0]): record for record in earlier.records} if earlier else {}
         self._queue: list[Any] = [roots]
         self._parents = [0]
-        self._cells: list[Cell] = []
-        self._hashed: list[Cell] = []  # put back last, since hashes may depend on attributes
-        described = []
-        for at, value in enumerate(self._queue):
-            self._at = at
-            if self._at > MOST_OBJECTS:
+        queue, parents = self._queue, self._parents
+        numbers: dict[int, int] = {}
+        taken, links = [], []
+        for at, value in enumerate(queue):
+            record = known.get(id(value))
+            if record is None or not record.test(value, record.held):
+                self._at = at
+                new = self._record(value)
+                record = record if record and new.repeats(record) else new
+            if at > MOST_OBJECTS:
+                self._at = at
                 raise Uncopyable(f"it has over {MOST_OBJECTS:,} objects, such as {self._path()}")
-            described.append(self._dict(value) if type(value) is dict else self._describe(value))
-        digest = blake2b(marshal.dumps(described, 2), digest_size=16).digest()
+            taken.append(record)
+            for link in record.links:
+                if (number := numbers.get(id(link))) is None:
+                    number = numbers[id(link)] = len(queue)
+                    queue.append(link)
+                    parents.append(at)
+                links.append(number)
+        whole = marshal.dumps((b"".join([record.digest for record in taken]), links), 2)
+        hashing = [record for record in taken if record.hashed]
+        return Snapshot(
+            blake2b(whole, digest_size=16).digest(),
+            taken[1:],
+            [cell for record in hashing for cell in record.hashed],
+            any(record.has_sets for record in hashing),
+        )
+
+    def _record(self, value: Any) -> Record:
+        self._links: list[Any] = []
+        self._cells: list[Cell] = []
+        self._hashed: list[Cell] = []
+        self._check, self._fickle = _UNWATCHED, False
+        digest = blake2b(marshal.dumps(self._describe(value), 2), digest_size=16).digest()
         sets = any(
             len(saved) > 1 and not all(type(one) is str and one in _PHASES for one in saved)
             for put, _, saved in self._hashed
             if put is cells.put_set
         )
-        return Snapshot(digest, self._cells[1:] + self._hashed, sets)
+        check = _UNWATCHED if self._fickle else self._check
+        return Record(value, *check, digest, self._links, self._cells, self._hashed, sets)
 
     def _tokens(self, values: Iterable[Any]) -> list[Any]:
-        constants, seen = self._constants, self._seen
-        return [
-            one if type(one) in _ATOMS else constants.get(id(one)) or seen.get(id(one)) or self._token(one)
-            for one in values
-        ]
+        constants = self._constants
+        return [one if type(one) in _ATOMS else constants.get(id(one)) or self._token(one) for one in values]
 
     def _token(self, value: Any) -> Any:
         kind = type(value)
@@ -141,11 +160,10 @@ class Heap:
             return self._tokens(value)
         changes = kind is dict or kind is list or kind is MethodType or kind in self._shapes
         if not changes and (name := describe_constant(value, self._owner.owns)) is not None:
+            self._fickle |= isinstance(value, FICKLE)
             return self.fix(value, name) if isinstance(value, type | ModuleType | FunctionType) else (name,)
-        self._seen[id(value)] = token = (len(self._queue),)
-        self._queue.append(value)
-        self._parents.append(self._at)
-        return token
+        self._links.append(value)
+        return _LINK
 
     def _dict(self, value: dict[Any, Any]) -> list[Any]:
         self._cells.append(
@@ -159,12 +177,19 @@ class Heap:
 
     def _describe(self, value: Any) -> list[Any]:
         kind = type(value)
+        if kind is dict:
+            described = self._dict(value)
+            self._check = records.same_dict, self._cells[-1][2]
+            return described
         if kind is list:
-            self._cells.append((_PUT_ITEMS[list], value, saved := value[:]))
+            self._cells.append((cells.put_list, value, saved := value[:]))
+            self._check = records.same_list, saved
             return ["list", self._tokens(saved)]
         if kind in _PARTS:
+            self._check = (records.always, None) if kind is MethodType else _UNWATCHED
             return [kind.__name__, self._tokens(_PARTS[kind](value))]
         if kind is FunctionType:
+            self._check = records.watching(value, records.of_function)
             code, attributes = value.__code__, vars(value)
             self._cells.append((cells.put_dict, attributes, attributes.copy()))
             parts = [value.__defaults__, value.__kwdefaults__, value.__closure__]
@@ -177,6 +202,7 @@ class Heap:
                 self._tokens(parts),
             ]
         if kind is CellType:
+            self._check = records.watching(value, records.of_instance, [_CONTENTS])
             return ["cell", self._slots(value, [_CONTENTS])]
         if isinstance(value, type | ModuleType):
             return self._namespace(value)
@@ -188,7 +214,7 @@ class Heap:
         return self._instance(value)
 
     def _namespace(self, value: type | ModuleType) -> list[Any]:
-        saved = dict(vars(value))
+        saved, self._check = dict(vars(value)), records.watching(value, records.of_namespace)
         self._cells.append(
             (cells.put_class, value, saved)
             if isinstance(value, type)
@@ -210,6 +236,10 @@ class Heap:
         if kind.__dictoffset__:
             parts.append(object.__getattribute__(value, "__dict__"))
             self._cells.append((cells.put_instance, value, parts))
+        if base is object and not slots and kind.__dictoffset__:
+            self._check = records.same_object, parts
+        elif base in _READERS:
+            self._check = records.watching(value, records.of_instance, slots, _READERS[base])
         described = ["object", self._tokens(parts), self._slots(value, slots) if slots else None]
         return described if base is object else [*described, self._contents(value, base)]
 
@@ -232,6 +262,7 @@ class Heap:
             return [self._dict(value), self._tokens([value.default_factory] if base is defaultdict else ())]
         elif base is set or base is frozenset:
             saved = sorted(base.__iter__(value), key=self._outline)
+            self._fickle |= not _ATOMS.issuperset(map(type, saved))  # the order depends on what they hold
             self._hashed += [(cells.put_set, value, saved)] * (base is set)
         elif base in _PUT_ITEMS:
             self._cells.append((_PUT_ITEMS[base], value, saved := list(base.__iter__(value))))

@@ -14,8 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from veriproxy.errors import InputError
-from veriproxy.explore.world.app.heap import Heap, Snapshot, Uncopyable
+from veriproxy.explore.world.app.heap import Heap, Uncopyable
 from veriproxy.explore.world.app.outside import Outside
+from veriproxy.explore.world.app.records import Snapshot
 from veriproxy.explore.world.app.runtime import Input, Runtime
 from veriproxy.explore.world.app.tasks import Stale, Timer
 from veriproxy.explore.world.events import Event
@@ -151,7 +152,7 @@ class App:
         for one in reversed(way):
             self.runtime.run(one.input)
             if one.snapshot.has_sets or one is state:
-                snapshot = self._heap.take(self.runtime.roots)
+                snapshot = self._heap.take(self.runtime.roots, one.snapshot)
                 if checked and snapshot.digest != one.snapshot.digest:
                     raise InputError(
                         f"it behaves differently on replay: the same events give another state. {_CAUSES}"
@@ -159,14 +160,13 @@ class App:
                 snapshot.restore()
 
     def _capture(self, parent: AppState | None, given: Input) -> AppState:
-        snapshot, scheduler = self._heap.take(self.runtime.roots), self.runtime.scheduler
+        scheduler = self.runtime.scheduler
+        snapshot = self._heap.take(self.runtime.roots, parent.snapshot if parent else None)
         stacks, digest = [task.stack for task in scheduler.timeline.tasks if task.stack], snapshot.digest
         if parent is not None and not all(stack.whole for stack in stacks):
             # Part of a stack can't be seen, so only the way that led here describes this state.
             digest = blake2b(digest + parent.digest + repr(given).encode(), digest_size=16).digest()
         if digest not in self._states:
-            if parent is not None:
-                snapshot.share(parent.snapshot)
             timers, draws = tuple(scheduler.timers(self._bound)), scheduler.timeline.draws > 0
             parent = parent if stacks else None
             depth = parent.depth + 1 if parent else 0
