@@ -1,6 +1,7 @@
 """What the engine doesn't say of a copy, read from the rules that it matched."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from veriproxy import _native
 from veriproxy.explore.world.frames import MPLS
@@ -16,6 +17,7 @@ _FLOODS = {ReservedPort.FLOOD, ReservedPort.ALL}
 _INNER = sum(FIELDS[name].bits for name in ("nw_tos", "nw_ttl", "nw_src", "nw_dst", "tp_src", "tp_dst"))
 
 
+@lru_cache(maxsize=1 << 14)
 def without_skipped(branch: Branch) -> Branch:
     """A flood passes over ports that are down. If it has no others, one stands for them all."""
 
@@ -26,6 +28,7 @@ def without_skipped(branch: Branch) -> Branch:
     return tuple(copy for copy in branch if copy.end != End.LOST or not skipped(copy)) or branch[:1]
 
 
+@lru_cache(maxsize=1 << 14)
 def hides_rewrite(copy: Copy, header: int) -> bool:
     """The engine's header has no IP fields once there is a label over them."""
     kind = FIELDS["dl_type"]
@@ -38,6 +41,7 @@ def hides_rewrite(copy: Copy, header: int) -> bool:
     )
 
 
+@lru_cache(maxsize=1 << 14)
 def punt_of(copy: Copy, tables: Tables, version: int, from_table: bool) -> Punt | None:
     """What the action that sends a copy to the controller says of it. None if it matched no rule."""
     if copy.cause == _MISS:

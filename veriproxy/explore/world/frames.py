@@ -1,6 +1,7 @@
 """Builds the frames that hosts send, and writes a rewritten header back into a frame."""
 
 import struct
+from functools import lru_cache
 
 from veriproxy.model.fields import FIELDS, VLAN_PRESENT
 
@@ -85,6 +86,7 @@ def fingerprint(frame: bytes) -> bytes | None:
     return packet[4:6] + packet[9:10] + (segment[4:16] if packet[9] == TCP else segment[8:])
 
 
+@lru_cache(maxsize=1 << 12)
 def rewritten(frame: bytes, header: int, known: int) -> bytes:
     """The frame with a new header. Bits that aren't `known` stay as they are."""
 

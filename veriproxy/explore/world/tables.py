@@ -20,6 +20,7 @@ from veriproxy.verify.steps import Step
 # where an output to TABLE goes to a port that no switch has.
 TO_TABLE = 0xFFFFFE00
 _SWITCH, _TWIN = 0, 1
+_REMEMBERED = 1 << 14  # answers of each kind, for each switch
 _ANY = to_cube(0, 0)
 _PASSING_FLAGS = FlowFlag.CHECK_OVERLAP | FlowFlag.RESET_COUNTS
 
@@ -100,15 +101,22 @@ def as_changes(tables: Tables, switch: str) -> list[Change]:
 
 
 class Pipeline:
-    """One switch's engine. It is brought to the tables that it is asked about by their differences."""
+    """One switch's engine. It is brought to the tables that it is asked about by their differences.
+
+    Its answers are shared, and must not be changed.
+    """
 
     def __init__(self, vlan_limit: int) -> None:
         self._engine = _native.Engine(vlan_limit)
         for _ in (_SWITCH, _TWIN):
             self._engine.add_switch()
         self._loaded = Tables((), Miss.DROP)
+        # Many states of a switch differ only in their buffers or counters, and many packets only in history.
+        remember = lru_cache(maxsize=_REMEMBERED)
+        self.edits, self.look_up = remember(self._edits), remember(self._look_up)
+        self.matched, self.run = remember(self._matched), remember(self._run)
 
-    def edits(self, tables: Tables, change: bytes) -> tuple[list[bytes], list[bytes], tuple[bytes, ...]]:
+    def _edits(self, tables: Tables, change: bytes) -> tuple[list[bytes], list[bytes], tuple[bytes, ...]]:
         """The rules that a change would put in and take out, and the groups after it."""
         with self._trying(tables, change):
             edits = list(records.split(self._engine.edits()))
@@ -118,12 +126,12 @@ class Pipeline:
         ]
         return added, [one for one in edits if records.command_of(one) != Command.ADD], groups
 
-    def look_up(self, tables: Tables, port: int, header: int) -> list[Branch]:
+    def _look_up(self, tables: Tables, port: int, header: int) -> list[Branch]:
         """Each thing that the switch may do with a packet."""
         self._load(tables)
         return self._walk(_SWITCH, port, header)
 
-    def matched(self, tables: Tables, port: int, header: int) -> list[bytes]:
+    def _matched(self, tables: Tables, port: int, header: int) -> list[bytes]:
         """Every rule that a packet may match, also after its last output."""
         self._load(tables)
         size = _native.WORDS * 8
@@ -133,7 +141,7 @@ class Pipeline:
             )
         )
 
-    def run(self, tables: Tables, port: int, header: int, record: bytes) -> list[Branch]:
+    def _run(self, tables: Tables, port: int, header: int, record: bytes) -> list[Branch]:
         """The same as `look_up`, for the actions of a rule that is in no table."""
         with self._trying(tables, _for_twin(record)):
             return self._walk(_TWIN, port, header)
