@@ -30,7 +30,7 @@ class Handler:
         self._handle = runpy.run_path(str(path))["handle"]
         self._datapath = ofproto_protocol.ProtocolDesc(version)
         self.files, self.topology, self.version = [str(path)], TOPOLOGY, version
-        self.scenario = SimpleNamespace(spoof=spoof)
+        self.scenario, self.matches = SimpleNamespace(spoof=spoof), []
 
     def packet_in(self, port, frame):
         if self.version == 1:
@@ -41,13 +41,16 @@ class Handler:
             )
         return struct.pack("!BBHI", self.version, 10, 8 + len(body) + len(frame), 0) + body + frame
 
-    def run(self, switch, wire, edit=lambda message: None):
+    def run(self, switch, wire, edit=lambda message: None, then=()):
         message = ofproto_parser.msg(self._datapath, *ofproto_parser.header(wire), wire)
         edit(message)
         try:
             return SimpleNamespace(result=self._handle(message), errors=[])
         except Exception as error:
             return SimpleNamespace(result=type(error).__name__, errors=[error])
+
+    def stored(self, kind):
+        return []
 
     def packets(self):
         """What the handler really returns for each packet that is found, and the gaps."""

@@ -141,3 +141,52 @@ def test_instrumented_code_means_what_the_original_does(search):
     result = search(body)
     assert sent(result, "tp_dst") == [4242]
     assert result.doubts == ()
+
+
+def test_a_stored_value_is_followed_into_the_next_packet_in(search):
+    result = search("assert 4444 not in self.knocked; self.knocked.add(datagram.dst_port)")
+    assert sent(result, "tp_dst") == [4444]  # the next switch sends it to the controller again
+    assert any("stores values" in note for note in result.notes)
+
+
+def test_a_stored_value_is_followed_into_a_timer(search):
+    body = """
+    def later(port=datagram.dst_port):
+        assert port != 23
+    if datapath.id == 1:
+        hub.spawn_after(5, later)
+    """
+    assert sent(search(body), "tp_dst") == [23]
+
+
+RULE = """
+    @set_ev_cls(ofp_event.EventOFPSwitchFeatures, "config")
+    def connected(self, ev):
+        datapath, parser = ev.msg.datapath, ev.msg.datapath.ofproto_parser
+        actions = [parser.OFPActionOutput(%s)]
+        datapath.send_msg(parser.OFPFlowMod(datapath, parser.OFPMatch(%s), 0, 0, actions=actions))
+"""
+
+
+@pytest.fixture
+def with_rule(search, tmp_path):
+    def run(body, port, match, **options):
+        search("pass", max_states=1)
+        app = APP % textwrap.indent(body, " " * 12) + RULE % (port, match)
+        (tmp_path / "app.py").write_text(app)
+        return explore(tmp_path / "app.py", tmp_path / "net.yaml", **options)
+
+    return run
+
+
+def test_a_header_that_only_a_rule_tells_apart_gets_a_packet(with_rule):
+    result = with_rule("pass", 7, "dl_type=0x800, nw_proto=6, tp_dst=179", properties=["blackhole"])
+    assert sent(result, "tp_dst") == [179]
+
+
+def test_a_path_gets_a_packet_that_no_rule_keeps_from_the_controller(with_rule):
+    assert sent(with_rule("1 / 0", 7, "dl_type=0x800, nw_proto=17, tp_dst=80"), "tp_dst") != [80]
+
+
+def test_a_packet_for_nobodys_address_is_owed_to_no_host(with_rule):
+    assert with_rule("pass", 7, "dl_type=0x800, nw_dst='10.9.9.9'", properties=["blackhole"]).exit_status == 0

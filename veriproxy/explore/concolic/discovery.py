@@ -1,29 +1,39 @@
 """Finds the packets and the statistics that take each path of the handlers, from one state of the app."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from ipaddress import ip_address
 from os.path import basename
 from traceback import extract_tb
 from typing import TYPE_CHECKING, Any
 
-from veriproxy.explore.concolic import arrival, frames, terms
+from veriproxy.explore.concolic import arrival, frames, rules, terms
 from veriproxy.explore.concolic.counters import Counters
 from veriproxy.explore.concolic.frames import Layout, Station
 from veriproxy.explore.concolic.instrument import Instrumented, installed_apps
 from veriproxy.explore.concolic.paths import Paths
 from veriproxy.explore.concolic.solver import Solver, Space
-from veriproxy.explore.concolic.terms import Values
+from veriproxy.explore.concolic.terms import Term, Values
 from veriproxy.explore.concolic.trail import OUTSIDE, Trail
+from veriproxy.explore.concolic.values import Symbolic
 from veriproxy.model.topology import Host, Port, Topology
 
 if TYPE_CHECKING:
     from veriproxy.explore.world import Probe
 
-_NOTE = (
-    "discovered inputs take each path of the handler that gets them, but not of code that reads them later"
+Sequel = tuple[Any, ...]  # an input of the app that follows the symbolic one; () for none
+
+MAX_SEQUELS = 32
+_RULES_NOTE = (
+    "discovered packets cover the handlers' branches, and the rules that the app had sent by then, "
+    "as they match a packet before any rewrite"
 )
+_STORED_NOTE = (
+    "the app stores values from discovered inputs; tests of them were followed into its next input or "
+    "timer, and no further"
+)
+_ARRIVAL = frozenset(variable.name for variable in arrival.VARIABLES)
 _EVERYONE = Station(frames.BROADCAST, (1 << 32) - 1, 0xFF02 << 112 | 1)
 
 
@@ -40,6 +50,7 @@ class Concolic:
         self.gaps: list[str] = []
         self.notes: list[str] = []  # what even a search without gaps leaves out
         self._solver = Solver()
+        self._conditions = cache(rules.condition)
         self._code: Instrumented | None = None
         self._senders: dict[tuple[Host, bool], tuple[Layout, dict[Port, Space]]] = {}
         self._replies: dict[bytes, Counters] = {}
@@ -50,15 +61,19 @@ class Concolic:
         if sender not in self._senders:
             self._senders[sender] = _spaces(probe.topology, *sender)
         layout, spaces = self._senders[sender]
+        matches = list(dict.fromkeys(self._conditions(layout, match) for match in probe.matches))
         found: dict[bytes, Values] = {}
         gaps = []
         for port, space in spaces.items():
-            run = partial(self._run_packet, probe, layout, port.switch)
+            run = partial(self._run_packet, probe, layout, port.switch, matches)
             known = [{**values, arrival.IN_PORT.name: port.number} for values in found.values()]
-            paths = Paths(space, self._solver, run, known)
+            paths = self._paths(
+                space, run, known, partial(map, partial(_as_packet_in, probe, layout, port.switch))
+            )
             for values in paths.inputs:
                 found.setdefault(layout.frame(values), values)
             gaps += paths.gaps
+        self._note(_RULES_NOTE)
         return self._result(found, gaps)
 
     def statistics(self, probe: "Probe", switch: str, reply: bytes) -> Discovered:
@@ -69,24 +84,57 @@ class Concolic:
         if not counters.space.variables:
             return Discovered((), ())
 
-        def run(values: Values) -> Trail:
-            return self._run(probe, switch, counters.reply(values), values, counters.make_symbolic)
+        def run(values: Values, then: Sequel) -> Trail:
+            return self._run(probe, switch, counters.reply(values), values, then, counters.make_symbolic)
 
-        paths = Paths(counters.space, self._solver, run)
-        # A handler that tests no counter may be storing them for later code, which sees only real values.
+        paths = self._paths(counters.space, run, (), lambda _: [("message", switch, reply), *_pings(probe)])
+        # A handler that tests no counter may be storing them for code that runs much later.
         inputs = paths.inputs if len(paths.inputs) > 1 else [counters.heavy()]
         return self._result((other for other in map(counters.reply, inputs) if other != reply), paths.gaps)
 
+    def _paths(
+        self,
+        space: Space,
+        run: Callable[[Values, Sequel], Trail],
+        known: Sequence[Values],
+        later: Callable[[list[Values]], Iterable[Sequel]],
+    ) -> Paths:
+        """Where the handler stores a value, they go on through the timers, and the messages of `later`."""
+        stored: set[str] = set()
+        sequels: list[Sequel] = []
+
+        def follow(values: Values) -> Trail:
+            trail = run(values, ())
+            stored.update(trail.stored)
+            for sequel in sequels[:MAX_SEQUELS] if trail.stored else ():
+                trail.extend(run(values, sequel))
+            return trail
+
+        paths = Paths(space, self._solver, follow, known)
+        if stored:
+            self._note(_STORED_NOTE)
+            sequels += dict.fromkeys([("timers",), *later(paths.inputs)])
+            paths = Paths(space, self._solver, follow, [*known, *paths.inputs])
+            if len(sequels) > MAX_SEQUELS:
+                paths.gaps.append(f"values that the app stores were followed into only {MAX_SEQUELS} inputs")
+        return paths
+
+    def _note(self, note: str) -> None:
+        self.notes = sorted({*self.notes, note})
+
     def _result(self, inputs: Iterable[bytes], gaps: list[str]) -> Discovered:
-        self.notes = [_NOTE]
         self.gaps = list(dict.fromkeys([*self.gaps, *gaps]))
         return Discovered(tuple(dict.fromkeys(inputs)), tuple(dict.fromkeys(gaps)))
 
-    def _run_packet(self, probe: "Probe", layout: Layout, switch: str, values: Values) -> Trail:
-        frame = layout.frame(values)
-        wire = probe.packet_in(Port(switch, values[arrival.IN_PORT.name]), frame)
+    def _run_packet(
+        self, probe: "Probe", layout: Layout, switch: str, matches: list[Term], values: Values, then: Sequel
+    ) -> Trail:
+        frame, (*_, wire) = layout.frame(values), _as_packet_in(probe, layout, switch, values)
         symbolic, real = (partial(fill, layout, frame) for fill in (arrival.make_symbolic, arrival.make_real))
-        return self._run(probe, switch, wire, values, symbolic, real)
+        trail = self._run(probe, switch, wire, values, then, symbolic, real)
+        for condition in () if then else matches:
+            trail.decide(condition, "the app's rules")
+        return trail
 
     def _run(
         self,
@@ -94,6 +142,7 @@ class Concolic:
         switch: str,
         wire: bytes,
         values: Values,
+        then: Sequel,
         symbolic: Callable[[Trail, Any], None],
         real: Callable[[Trail, Any], None] = lambda trail, message: None,
     ) -> Trail:
@@ -111,15 +160,32 @@ class Concolic:
                 prepare(trail, message)
 
             with code.in_force():
-                return trail, list(probe.run(switch, wire, edit).errors)
+                return trail, list(probe.run(switch, wire, edit, then).errors)
 
         trail, errors = attempt(symbolic)
+        if not then:
+            terms_kept = (term for symbol in probe.stored(Symbolic) for term in symbol.terms)
+            names = frozenset().union(*(term.inputs for term in terms_kept))
+            trail.stored = names.intersection(values) - _ARRIVAL
         if errors or trail.caught:  # which may be a library's, that can't take a stand-in
             control, expected = attempt(real)
             if ([*map(type, errors)], trail.caught) != ([*map(type, expected)], control.caught):
                 place = trail.caught[-1] if trail.caught else _place_of(errors, code.files)
                 trail.gaps.append(f"{place}: a library failed on a symbolic value")
         return trail
+
+
+def _as_packet_in(probe: "Probe", layout: Layout, switch: str, values: Values) -> Sequel:
+    port = Port(switch, values[arrival.IN_PORT.name])
+    return "message", switch, probe.packet_in(port, layout.frame(values))
+
+
+def _pings(probe: "Probe") -> Iterator[Sequel]:
+    """The packet-ins of a ping from each host to the next."""
+    hosts, layout = probe.topology.hosts, Layout({})
+    for host, other in zip(hosts, (*hosts[1:], *hosts[:1]), strict=True):
+        frame = layout.frame(frames.usual_packet(_station(host), _station(other)))
+        yield "message", host.at.switch, probe.packet_in(host.at, frame)
 
 
 def _place_of(errors: list[BaseException], files: frozenset[str]) -> str:

@@ -31,6 +31,7 @@ class Trail:
         self.gaps: list[str] = []
         self.caught: list[str] = []  # where the app handled an exception
         self.symbolic_keys: list[object] = []  # that are now in some dictionary or set
+        self.stored: frozenset[str] = frozenset()  # the variables that the run left in the app's state
         self._files = files
         self._held: set[Term] = set()
         self._fixed: dict[str, str] = {}
@@ -68,6 +69,17 @@ class Trail:
         self._fixed[name] = what
         self.value_of.values[name] = value
         return variable(name, bits)
+
+    def extend(self, other: "Trail") -> None:
+        """Adds what a longer run on the same input tested and lost."""
+        for decision in other.decisions:
+            self._record(decision)
+        self.gaps += other.gaps
+
+    def decide(self, condition: Term, place: str) -> None:
+        """Records a test that is not the app's."""
+        if condition.inputs:
+            self._record(Decision(condition if self.value_of(condition) else negate(condition), place))
 
     def gap(self, cause: str) -> None:
         self.gaps.append(f"{self.place()}: {cause}")

@@ -7,6 +7,7 @@ from veriproxy.explore.properties.api import at_end, on_event, when_quiet
 from veriproxy.explore.properties.run import Run
 from veriproxy.explore.search.system import Remark, Weight
 from veriproxy.explore.world import (
+    Discover,
     Dropped,
     LinkChanged,
     Looped,
@@ -113,9 +114,21 @@ def _for_a_host(packet: Packet, run: Run) -> bool:
     """By its own address, or by one that it shares. LLDP is meant to end at the first switch."""
     kind = packet.get("dl_type")
     if packet.to is not None:
-        return kind != _LLDP
+        return kind != _LLDP and not (kind == _IPV4 and _is_misaddressed(packet, run))
     aliases = {int(ip_address(text)) for texts in run.scenario.aliases.values() for text in texts}
     return kind == _IPV4 and packet.flow.nw_dst in aliases
+
+
+def _is_misaddressed(packet: Packet, run: Run) -> bool:
+    """A discovered packet with one host's MAC address and another IP address, which a router would follow."""
+    step = packet.id.removeprefix(f"{packet.sender}.").partition(".")[0]
+    if packet.kind != "packet" or packet.sender == "controller" or not step.isdigit():
+        return False
+    own = [host.ip for host in run.topology.hosts if host.name == packet.to and host.ip]
+    own += (text for texts in run.scenario.aliases.values() for text in texts)
+    return isinstance(run.scenario.steps[int(step) - 1], Discover) and all(
+        int(ip_address(text)) != packet.flow.nw_dst for text in own
+    )
 
 
 def _refused_as_sent(event: Received, run: Run) -> bool:

@@ -1,6 +1,6 @@
 """The controller: the app, and which packet each of its packet-outs is about."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from hashlib import blake2b
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +12,10 @@ from veriproxy.explore.world.host import addressee
 from veriproxy.explore.world.layout import Layout
 from veriproxy.explore.world.messages import Message
 from veriproxy.explore.world.packets import CONTROLLER, Packet
+from veriproxy.explore.world.scenario import Discover
+from veriproxy.model.change import Command, FlowMod
+
+_ADDING = (Command.ADD, Command.MODIFY, Command.MODIFY_STRICT)  # in OpenFlow 1.0, all three may
 
 
 class Held(NamedTuple):
@@ -25,6 +29,7 @@ class Held(NamedTuple):
 class ControllerState(NamedTuple):
     app: AppState
     held: tuple[Held, ...] = ()
+    matches: tuple[tuple[int, int], ...] = ()  # values and masks of the rules so far; kept only for discovery
 
 
 class Turn(NamedTuple):
@@ -38,6 +43,7 @@ class Controller:
 
     def __init__(self, path: Path, layout: Layout, memoise: bool) -> None:
         self._layout, self._memoise = layout, memoise
+        self._discovers = any(isinstance(step, Discover) for step in layout.scenario.steps)
         self.app = App(path, layout)
         self.initial = ControllerState(self.app.initial)
         self.outcomes: dict[tuple[AppState, Input], Outcome] = {}
@@ -72,13 +78,24 @@ class Controller:
             packet = about.packet.with_frame(frame or about.packet.frame) if about else self._made(frame)
             messages.append((switch, Message(data, packet)))
         happened = [*(events.Commanded(*one) for one in messages), *outcome.events]
-        return Turn(ControllerState(outcome.state, tuple(sorted(set(left), key=repr))), happened, messages)
+        matches = tuple(sorted({*state.matches, *_matches(messages)})) if self._discovers else ()
+        after = ControllerState(outcome.state, tuple(sorted(set(left), key=repr)), matches)
+        return Turn(after, happened, messages)
 
     def _made(self, frame: bytes) -> Packet | None:
         if not frame:
             return None
         id_ = f"{CONTROLLER}.{blake2b(frame, digest_size=3).hexdigest()}"
         return Packet(id_, CONTROLLER, addressee(self._layout, frame, CONTROLLER), "packet", frame, frame)
+
+
+def _matches(messages: list[tuple[str, Message]]) -> Iterator[tuple[int, int]]:
+    """Of the rules that these add, without the ingress port."""
+    for switch, message in messages:
+        for change in message.changes(switch) if message.kind == "flow_mod" else ():
+            if isinstance(change, FlowMod) and change.command in _ADDING:
+                match = change.rule.match.with_field("in_port", 0, 0)
+                yield match.value, match.mask
 
 
 def _source_of(frame: bytes, held: list[Held]) -> Held | None:

@@ -212,7 +212,8 @@ class Moves:
         ]
 
     def _probe(self, controller: int) -> Probe:
-        return Probe(self.controller.app, self.store.values[controller].app, self.layout)
+        state = self.store.values[controller]
+        return Probe(self.controller.app, state.app, self.layout, state.matches)
 
     def _inputs(self, found: Found) -> list[bytes]:
         self.gaps.update(found.gaps)

@@ -153,6 +153,20 @@ class Runtime:
     def take_timer(self, place: int) -> None:
         self.scheduler.fire(place)
 
+    def take_timers(self) -> None:
+        """Each that is set, once."""
+        scheduler, tasks = self.scheduler, self.scheduler.timeline.tasks
+        allowed = [one for one in scheduler.timers(self._layout.scenario.timers) if one.allowed]
+        for task in [tasks[one.place] for one in sorted(allowed, key=lambda one: one.due)]:
+            if task in tasks and task.due is not None:
+                scheduler.fire(tasks.index(task))
+                scheduler.settle()
+
+    def take_both(self, *inputs: Input) -> None:
+        for given in inputs:
+            getattr(self, f"take_{given[0]}")(*given[1:])
+            self.scheduler.settle()
+
     def take_warm(self) -> None:
         self.scheduler.forget_wakes()
 
