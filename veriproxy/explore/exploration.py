@@ -1,10 +1,11 @@
 """Runs one search from a plan to a result."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
+from traceback import extract_tb
 from uuid import uuid4
 
 from veriproxy.errors import InputError
@@ -23,7 +24,7 @@ from veriproxy.explore.search.system import Remark, Weight
 from veriproxy.explore.search.tally import Stop, Stopped, Tally
 from veriproxy.explore.search.walks import walk
 from veriproxy.explore.strategies import Strategy
-from veriproxy.explore.world import Discover
+from veriproxy.explore.world import Discover, Fail, Move
 
 INTERRUPTED = "it was interrupted"
 
@@ -68,11 +69,13 @@ def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result
         stop, torn = stopped.why, False
     except KeyboardInterrupt as interruption:
         stop = Stop.TIME if isinstance(interruption, Overdue) else Stop.INTERRUPT
+        notes += _whereabouts(interruption, product.world.files if product else [plan.app])
     except MemoryError:
         stop = Stop.MEMORY
     seconds = tally.seconds
     tally.record(product.caveats() if product else (), tuple)
     notes += (remark.message for remark, _ in tally.remarks(Weight.NOTE))
+    notes += _left_out(plan)
 
     violations = []
     if product and (found := tally.remarks(Weight.VIOLATION)):
@@ -96,6 +99,18 @@ def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result
         reduced=reduce,
         depth=tally.depth,
     )
+
+
+def _whereabouts(interruption: KeyboardInterrupt, files: Iterable[Path]) -> list[str]:
+    """The app's line that was running, which may be one that waits for ever."""
+    stack = (
+        interruption.stack if isinstance(interruption, Overdue) else extract_tb(interruption.__traceback__)
+    )
+    own = {file.resolve() for file in files}
+    places = [
+        f"{one.name} ({Path(one.filename).name}:{one.lineno})" for one in stack if Path(one.filename) in own
+    ]
+    return [f"when the search stopped, the app was in {place}" for place in places[-1:]]
 
 
 def _spread(plan: Plan, product: Product, method: Method, tally: Tally, reduce: bool) -> None:
@@ -163,6 +178,15 @@ def _shortfalls(plan: Plan, method: Method, tally: Tally, stop: Stop | None) -> 
         yield "concolic execution was off, so the scenario's `discover` steps sent nothing"
 
 
+def _left_out(plan: Plan) -> list[str]:
+    """What a reader may take to be explored unasked, and happens only in a scenario's steps."""
+    scenario = plan.scenario
+    kinds = {Discover: "discovered packets", Move: "host moves", Fail: "link failures"}
+    absent = [text for kind, text in kinds.items() if not any(isinstance(s, kind) for s in scenario.steps)]
+    absent += ["forged sources"] * (not scenario.spoof and kinds[Discover] not in absent)
+    return [f"not explored: {', '.join([*absent, 'switches that reconnect'])}"]
+
+
 def _bounds(plan: Plan) -> dict[str, object]:
     scenario = plan.scenario
     steps = [" ".join([type(step).__name__.lower(), *_settings(step)]) for step in scenario.steps]
@@ -172,6 +196,8 @@ def _bounds(plan: Plan) -> dict[str, object]:
         "timers": scenario.timers,
         "expiry": scenario.expiry.name.lower(),
         **{name: count for name, count in faults.items() if count},
+        **{name: "on" for name in ("arp", "spoof") if getattr(scenario, name)},
+        **({} if scenario.idle_expiry else {"idle_expiry": "off"}),
         "concolic": "on" if plan.traffic.concolic else "off",
     }
 

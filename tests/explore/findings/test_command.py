@@ -293,3 +293,13 @@ def test_the_pytest_fixture_passes_only_what_is_shown_to_be_safe(pytester):
     outcome.stdout.fnmatch_lines(
         ["*VIOLATION  blackhole*", "*1. h1 sends ping*", "*saved as*", "*UNDECIDED*"]
     )
+
+
+def test_the_time_limit_names_a_handler_that_blocks_and_catches_everything(tmp_path, monkeypatch):
+    monkeypatch.setattr(exploration, "_GRACE", 0.1)
+    app, config = write_app(tmp_path)
+    lines = ["import select", "while True:", "    try: select.select([], [], [])", "    except: pass"]
+    app.write_text(app.read_text() + "".join(f"{' ' * 8}{line}\n" for line in lines))
+    result = explore(app, config, pings=1, max_seconds=1.5)
+    assert result.exit_status == 3
+    assert any(f"({app.name}:{len(app.read_text().splitlines()) - 1})" in note for note in result.notes)
