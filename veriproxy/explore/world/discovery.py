@@ -43,7 +43,7 @@ class Probe:
 
     def stored(self, kind: type[_Kind]) -> list[_Kind]:
         """The objects of this class that the last run left in the app's state."""
-        cells = self._state.snapshot.cells
+        cells = [cell for one in self._state.snapshot.records for cell in (*one.cells, *one.hashed)]
         targets = [cell[1] for cell in cells]
         seen = set(map(id, [*targets, *gc.get_referents(*(cell[2] for cell in cells))]))
         found, waiting = [], gc.get_referents(*targets)
