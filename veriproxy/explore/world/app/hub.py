@@ -9,7 +9,7 @@ from typing import Any
 
 from os_ken.base.app_manager import OSKenApp
 
-from veriproxy.explore.world.app.tasks import SECOND, Expired, Task, current
+from veriproxy.explore.world.app.tasks import SECOND, Task, current
 
 
 def spawn(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Task:
@@ -209,7 +209,7 @@ class Condition:
         self.release()
 
 
-class Timeout(Expired):
+class Timeout(BaseException):
     """It runs from when it is made, as in Ryu, and interrupts whatever its thread then waits for."""
 
     def __init__(self, seconds: float | None = None, exception: Any = None) -> None:

@@ -284,17 +284,15 @@ class Scheduler:
                 task.result = function(*args, **kwargs)
             except TaskExit:
                 break
-            except (Exception, SystemExit, Expired) as error:
+            except (KeyboardInterrupt, GreenletExit, Stale):
+                raise
+            except BaseException as error:
                 if not self._ending:
                     self._crashed(function, error)
             if self._ending:
                 return
             del task.jobs[0]
         self.finish(task)
-
-
-class Expired(BaseException):
-    """The base of `hub.Timeout`."""
 
 
 def _holds(until: Job) -> bool:
