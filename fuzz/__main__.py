@@ -12,8 +12,8 @@ from fuzz import inputs, seeds
 from veriproxy.model.records import unpack
 
 BUILD = Path(__file__).resolve().parent.parent / "build" / "fuzz"
-SHARES = {"wire": 6, "engine": 13, "sets": 1}  # of the time
-LONGEST = {"wire": 1024, "engine": 256, "sets": 256}  # bytes
+SHARES = {"wire": 6, "engine": 9, "bare": 4, "sets": 1}  # of the time
+LONGEST = {"wire": 1024, "engine": 256, "bare": 256, "sets": 256}  # bytes
 SEARCH = ("-len_control=0", "-entropic_scale_per_exec_time=1", "-print_funcs=0")
 MANNERS = ("commit", "quietly", "judged", "standing")  # enum manner
 TARGET = click.Choice(inputs.TARGETS)

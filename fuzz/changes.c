@@ -305,6 +305,45 @@ static void read_group_mod(struct draft *draft)
     }
 }
 
+static struct vp_action bare_write(unsigned code, unsigned field, unsigned source)
+{
+    return (struct vp_action){.code = (uint8_t)code,
+                              .flags = VP_BARE,
+                              .offset = vp_fields[field].offset,
+                              .source_offset = code == VP_A_MOVE ? vp_fields[source].offset : 0,
+                              .width = vp_fields[field].width < 64 ? vp_fields[field].width : 64};
+}
+
+/* P4's tags have bits of their own, so the actions on tags become moves, and a write of unknown bits. */
+static void make_bare(struct draft *draft)
+{
+    static const uint8_t fields[] = {VP_F_NW_DST,   VP_F_NW_SRC, VP_F_ETH_DST, VP_F_ETH_SRC,
+                                     VP_F_METADATA, VP_F_REG0,   VP_F_TCP_DST, VP_F_IPV6_DST};
+    const struct vp_action *end = draft->slots + draft->head.action_count;
+    for (struct vp_action *action = draft->slots; action < end; action++) {
+        struct vp_action old = *action;
+        if (old.code == VP_A_CT || old.code == VP_A_LEARN || old.code == VP_A_WRITE_ACTIONS) {
+            action += old.body;
+        } else if (old.code == VP_A_OUTPUT && old.arg < VP_PORT_MAX) {
+            action->flags = VP_BARE;
+        } else if (old.code == VP_A_SET_FIELD) {
+            *action = bare_write(old.code, memchr(fields, old.field, sizeof fields) ? old.field : VP_F_ETH_TYPE, 0);
+            action->value[0] = old.value[0] & vp_ones(action->width);
+            action->mask[0] = old.mask[0] & vp_ones(action->width);
+            if (action->offset == VP_AT_ETH_TYPE)
+                action->value[0] = eth_types[old.value[0] & 1], action->mask[0] = 0xffff;
+        } else if (old.code == VP_A_PUSH_VLAN || old.code == VP_A_POP_VLAN) {
+            bool back = old.code == VP_A_POP_VLAN;
+            *action = bare_write(VP_A_MOVE, back ? VP_F_ETH_DST : VP_F_ETH_SRC, back ? VP_F_ETH_SRC : VP_F_ETH_DST);
+        } else if (old.code == VP_A_SET_VLAN_VID) {
+            *action = bare_write(VP_A_MOVE, VP_F_NW_DST, VP_F_NW_SRC);
+            action->width = 2; /* a wide move between matched fields makes huge diagrams */
+        } else if (old.code == VP_A_SET_VLAN_PCP) {
+            *action = bare_write(VP_A_SET_FIELD, VP_F_NW_DST, 0);
+        }
+    }
+}
+
 static void finish(struct draft *draft, vp_records *records)
 {
     struct vp_term terms[VP_WORDS];
@@ -329,6 +368,8 @@ void read_change(struct input *input, struct vocabulary vocabulary, vp_records *
         head->command = VP_ADD;
     if (head->command <= VP_DELETE_STRICT) {
         read_flow_mod(&draft);
+        if (vocabulary.bare)
+            make_bare(&draft);
     } else if (head->command <= VP_GROUP_ADD_OR_MODIFY) {
         read_group_mod(&draft);
     } else if (head->command == VP_SET_PORT) {
@@ -369,6 +410,8 @@ void read_routes(struct input *input, struct vocabulary vocabulary, vp_records *
             draft.head.action_count = 0;
             if (port != 4 || !(shape & 32))
                 add_slot(&draft, VP_A_OUTPUT)->arg = port;
+            if (vocabulary.bare)
+                make_bare(&draft);
             finish(&draft, records);
         }
     }

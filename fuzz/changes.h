@@ -13,6 +13,7 @@ enum dialect { ANYTHING, SCREENABLE, FEW_FIELDS, ONLY_OUTPUTS };
 struct vocabulary {
     unsigned switches;
     enum dialect dialect;
+    bool bare; /* writes and outputs are made VP_BARE where P4 could have them */
 };
 
 /* Each appends records. */

@@ -1,6 +1,6 @@
 # Builds the fuzz targets: with clang and libFuzzer to search, and with gcc to replay. The Makefile includes this.
 
-FUZZ_TARGETS := wire engine sets
+FUZZ_TARGETS := wire engine bare sets
 FUZZ_SHARED := $(filter-out fuzz/target_%.c fuzz/replay.c fuzz/bindings.c,$(wildcard fuzz/*.c))
 FUZZ_NATIVE := $(filter-out native/python/%,$(wildcard native/*/*.c))
 FUZZ_HEADERS := $(wildcard fuzz/*.h native/*/*.h native/*/*.def) fuzz/fuzz.mk
@@ -21,6 +21,8 @@ build/fuzz/native/%.o: native/%.c $(FUZZ_HEADERS)
 build/fuzz/fuzz/%.o: fuzz/%.c $(FUZZ_HEADERS)
 	@mkdir -p $(@D)
 	@clang $(FUZZ_FLAGS) -c $< -o $@
+
+build/fuzz/fuzz/target_bare.o build/replay/fuzz/target_bare.o: fuzz/target_engine.c
 
 $(FUZZERS): build/fuzz/%: $(addprefix build/fuzz/,fuzz/target_%.o $(FUZZ_SHARED:.c=.o) $(FUZZ_NATIVE:.c=.o))
 	@clang $(FUZZ_FLAGS) -fsanitize=fuzzer $(WRAP) $^ -o $@

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from hashlib import sha1
 from pathlib import Path
 
-TARGETS = ("wire", "engine", "sets")
+TARGETS = ("wire", "engine", "bare", "sets")
 CORPUS = Path(__file__).parent / "corpus"
 SWEEPS = Path(__file__).parent / "sweeps"  # each of their allocations is made to fail in turn
 REGRESSIONS = Path(__file__).parent / "regressions"

@@ -188,6 +188,10 @@ static void take_step(struct world *world, struct input *input, struct vocabular
     }
 }
 
+#ifndef BARE
+#define BARE false
+#endif
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static const enum vp_wanted fates[] = {VP_WANT_LOOPS, VP_WANT_BLACK_HOLES, VP_WANT_EXITS, VP_WANT_LOOPS};
@@ -196,7 +200,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     struct world world;
     if (world_init(&world, (struct plan){1 + (shape & 3), 1 + (shape >> 2 & 1), fates[shape >> 3 & 3], shape & 32})) {
         for (unsigned steps = 0; more(&input) && steps < MAX_STEPS && next_step(); steps++) {
-            take_step(&world, &input, (struct vocabulary){1 + (shape & 3), shape >> 6});
+            take_step(&world, &input, (struct vocabulary){1 + (shape & 3), shape >> 6, BARE});
             vp_sets_collect(&world.sets);
         }
         /* Whatever has failed, the next change works. */

@@ -33,6 +33,6 @@ def test_each_allocation_in_turn_can_fail(target, tmp_path):
     saved = inputs.read(inputs.SWEEPS, target) | inputs.read(inputs.REGRESSIONS, target)
     if EVERY_ALLOCATION:
         corpus = inputs.read(inputs.CORPUS, target).items()  # a sweep's time is quadratic in the input's
-        saved |= {name: one for name, one in corpus if target != "engine" or len(one) < 25}
+        saved |= {name: one for name, one in corpus if target not in ("engine", "bare") or len(one) < 25}
     count, failures = replay(target, "--sweep", *inputs.as_files(saved, tmp_path))
     assert failures > count == len(saved) > 0
