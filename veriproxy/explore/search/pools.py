@@ -49,10 +49,12 @@ def dask_workers(address: str, search: str) -> Iterator[list[Executor]]:
     """Those that the cluster has now. A task whose worker has gone runs on another."""
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm.addressing import get_address_host
         from distributed.comm.core import CommClosedError
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'veriproxy[cluster]'") from None
     try:
+        get_address_host(address)  # a Client with a bad one takes 20 s to be collected
         client: Any = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"can't reach a Dask scheduler there: {error}", address) from None
