@@ -29,6 +29,7 @@ from veriproxy.explore.world import Discover, Fail, Move
 INTERRUPTED = "it was interrupted"
 
 _MOST_SHORTENED = 10
+_LONGEST_CYCLE = 1000
 _GRACE = 3.0  # seconds past the time limit, after which a handler that hasn't returned is interrupted
 
 
@@ -76,6 +77,8 @@ def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result
     tally.record(product.caveats() if product else (), tuple)
     notes += (remark.message for remark, _ in tally.remarks(Weight.NOTE))
     notes += _left_out(plan)
+    if product and tally.endless:
+        notes += _cycle(product, tally.way_to_endless)
 
     violations = []
     if product and (found := tally.remarks(Weight.VIOLATION)):
@@ -111,6 +114,21 @@ def _whereabouts(interruption: KeyboardInterrupt, files: Iterable[Path]) -> list
         f"{one.name} ({Path(one.filename).name}:{one.lineno})" for one in stack if Path(one.filename) in own
     ]
     return [f"when the search stopped, the app was in {place}" for place in places[-1:]]
+
+
+def _cycle(product: Product, way: tuple[str, ...]) -> list[str]:
+    """The steps that a run repeats, after a way from which none ends."""
+    pair = product.initial
+    for name in way:
+        pair = product.after(pair, name) or pair
+    told: dict[object, str] = {}
+    while pair not in told:
+        moves = product.expand(pair).moves
+        if len(told) > _LONGEST_CYCLE or not moves or not (taken := product.take(pair, moves[0][0])):
+            return []
+        told[pair], pair = str(taken[1][0] if taken[1] else moves[0][0]), taken[0]
+    steps = list(told.values())[list(told).index(pair) :]
+    return [f"a run that never ends repeats: {'; '.join(steps[:4])}" + "; ..." * (len(steps) > 4)]
 
 
 def _spread(plan: Plan, product: Product, method: Method, tally: Tally, reduce: bool) -> None:
@@ -184,7 +202,12 @@ def _left_out(plan: Plan) -> list[str]:
     kinds = {Discover: "discovered packets", Move: "host moves", Fail: "link failures"}
     absent = [text for kind, text in kinds.items() if not any(isinstance(s, kind) for s in scenario.steps)]
     absent += ["forged sources"] * (not scenario.spoof and kinds[Discover] not in absent)
-    return [f"not explored: {', '.join([*absent, 'switches that reconnect'])}"]
+    notes = [f"not explored: {', '.join([*absent, 'switches that reconnect'])}"]
+    if not plan.topology.hosts:
+        notes.append("the configuration has no hosts, so none sent a packet")
+    if plan.selection.policies:
+        notes.append("the invariants say nothing of what the app would do with packets that no host sent")
+    return notes
 
 
 def _bounds(plan: Plan) -> dict[str, object]:

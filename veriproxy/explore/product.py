@@ -35,6 +35,8 @@ class Product:
         if Strategy.UNUSUAL in plan.strategies and (hook := hook_of(note_order)):
             selection = replace(selection, hooks=(*selection.hooks, hook))
         self._monitor = Monitor(world, selection)
+        if self._discovery:
+            self._discovery.matches = self._monitor.deliveries.matches
         self._plan = plan
         self._orders = plan.strategies & _ORDERS
 

@@ -199,7 +199,7 @@ parser.OFPPacketOut(msg.datapath, msg.buffer_id, msg.match["in_port"], [], reply
 if match := parser.OFPMatch(eth_dst=eth.dst):
     return type(parser.OFPFlowMod(msg.datapath, match=match)).__name__
 """
-    assert Handler(tmp_path, HEADERS + body).packets() == (["OFPFlowMod"] * 2, ())
+    assert Handler(tmp_path, HEADERS + body).packets() == (["OFPFlowMod"] * 3, ())  # 2 pings, and ARP
 
 
 def test_exceptions_are_paths_too(tmp_path):

@@ -4,7 +4,7 @@ import pytest
 
 from tests.explore.search.apps import HUB, LINE, ONE_SWITCH, REPAIRED, RING, SIMPLE, names, write_app
 from veriproxy import InputError
-from veriproxy.explore import at_end, explore, on_event, when_quiet
+from veriproxy.explore import at_end, explore, on_event, replay, when_quiet
 from veriproxy.explore.properties.memory import spell
 from veriproxy.explore.world import Expiry, Fail, Handled, Move, Ping, Received, Scenario, Send, Sent, Wait
 
@@ -107,6 +107,46 @@ def test_the_configurations_invariants_are_checked_in_quiet_states(tmp_path):
     assert explore(app, config, pings=1, properties=["loop"]).exit_status == 0
 
 
+@pytest.mark.parametrize(("port", "status"), [(22, 0), (23, 1)])
+def test_isolation_holds_for_packets_that_the_app_sends_on_itself(tmp_path, port, status):
+    policy = 'invariants: [{name: no-ssh, check: isolation, from: h1, to: h2, match: "tcp,tp_dst=22"}]\n'
+    body = f"""
+        from os_ken.lib.packet import packet, tcp
+        segment = packet.Packet(msg.data).get_protocol(tcp.tcp)
+        out() if segment and segment.dst_port == {port} else out(ofp.OFPP_FLOOD)
+    """
+    app, config = write_app(
+        tmp_path, body, ONE_SWITCH + policy + "explore: {steps: [{from: h1, discover: 1}]}"
+    )
+    result = explore(app, config, save=tmp_path)
+    assert result.exit_status == status
+    for found in result.violations:
+        assert "tcp_dst=22" in found.message and replay(found.file, app, config).exit_status == 1
+
+
+@pytest.mark.parametrize(("through", "status"), [("s1", 0), ("s2", 1)])
+def test_a_waypoint_holds_for_them_too(tmp_path, through, status):
+    config = ONE_SWITCH.replace("s1: 1", "s1: 1, s2: 2")
+    config += f"invariants: [{{check: waypoint, from: h1, to: h2, through: {through}}}]"
+    assert explore(*write_app(tmp_path, HUB, config), pings=1).exit_status == status
+
+
+def test_discovery_pings_every_host(tmp_path):
+    config = ONE_SWITCH + "  h3: s1:3\nexplore: {steps: [{from: h1, discover: 1}]}"
+    assert names(explore(*write_app(tmp_path, "out(3 - msg.in_port)", config))) == ["blackhole"]
+
+
+def test_a_refused_message_and_what_was_left_out_are_noted(tmp_path):
+    result = explore(*write_app(tmp_path, f"{HUB}; {HUB}"), pings=1)
+    assert any(note.startswith("s1 refused a packet-out") for note in result.notes)
+    assert "not explored: discovered packets, host moves, link failures" in str(result)
+
+
+def test_an_exception_of_any_class_is_a_finding(tmp_path):
+    result = explore(*write_app(tmp_path, f"{HUB}; raise BaseException"), pings=1)
+    assert names(result) == ["exception"]
+
+
 def test_an_uncertain_invariant_proves_nothing(tmp_path):
     policy = "invariants:\n  - {check: reachability, from: h1, to: h2}\n"
     result = explore(*write_app(tmp_path, HUB, ONE_SWITCH + policy), pings=1)
@@ -121,6 +161,7 @@ def test_a_run_that_never_ends_proves_nothing(tmp_path):
     app.write_text(app.read_text() + handler)
     result = explore(app, config, pings=1, max_states=2000)
     assert result.exit_status == 3 and "never ends" in result.incomplete[0]  # and the buffer is never judged
+    assert any("repeats" in note and "barrier-reply" in note for note in result.notes)
 
 
 @on_event(Sent, Received, name="answered")

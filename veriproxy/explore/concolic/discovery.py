@@ -17,6 +17,7 @@ from veriproxy.explore.concolic.solver import Solver, Space
 from veriproxy.explore.concolic.terms import Term, Values
 from veriproxy.explore.concolic.trail import OUTSIDE, Trail
 from veriproxy.explore.concolic.values import Symbolic
+from veriproxy.model.match import Match
 from veriproxy.model.topology import Host, Port, Topology
 
 if TYPE_CHECKING:
@@ -26,8 +27,8 @@ Sequel = tuple[Any, ...]  # an input of the app that follows the symbolic one; (
 
 MAX_SEQUELS = 32
 _RULES_NOTE = (
-    "discovered packets cover the handlers' branches, and the rules that the app had sent by then, "
-    "as they match a packet before any rewrite"
+    "one discovered packet stands for all that take the same branches and, before any rewrite, match the "
+    "same of the rules sent so far"
 )
 _STORED_NOTE = (
     "the app stores values from discovered inputs; tests of them were followed into its next input or "
@@ -49,6 +50,7 @@ class Concolic:
     def __init__(self) -> None:
         self.gaps: list[str] = []
         self.notes: list[str] = []  # what even a search without gaps leaves out
+        self.matches: list[Match] = []  # that tell packets apart, as the app's rules do
         self._solver = Solver()
         self._conditions = cache(rules.condition)
         self._code: Instrumented | None = None
@@ -61,7 +63,9 @@ class Concolic:
         if sender not in self._senders:
             self._senders[sender] = _spaces(probe.topology, *sender)
         layout, spaces = self._senders[sender]
-        matches = list(dict.fromkeys(self._conditions(layout, match) for match in probe.matches))
+        matches = list(
+            dict.fromkeys(self._conditions(layout, match) for match in (*self.matches, *probe.matches))
+        )
         found: dict[bytes, Values] = {}
         gaps = []
         for port, space in spaces.items():
@@ -73,6 +77,10 @@ class Concolic:
             for values in paths.inputs:
                 found.setdefault(layout.frame(values), values)
             gaps += paths.gaps
+        for ping in next(iter(spaces.values())).usual[
+            :-1
+        ]:  # one path may do for one host and not for another
+            found.setdefault(layout.frame(ping), ping)
         self._note(_RULES_NOTE)
         return self._result(found, gaps)
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 from veriproxy.errors import InputError
 from veriproxy.explore.properties import shipped
 from veriproxy.explore.properties.api import Hook, When
+from veriproxy.explore.properties.deliveries import Deliveries
 from veriproxy.explore.properties.invariants import Invariants
 from veriproxy.explore.properties.memory import Entries
 from veriproxy.explore.properties.run import Run
 from veriproxy.explore.properties.selection import EXCEPTION, Selection
 from veriproxy.explore.search.system import Remark, Weight
-from veriproxy.explore.world import Crashed, Event, State, Undecided, World
+from veriproxy.explore.world import Crashed, Event, Forwarded, Refused, State, Undecided, World
 
 
 class Outcome(NamedTuple):
@@ -34,11 +35,13 @@ class Monitor:
         self._invariants = (
             Invariants(world, selection.policies, selection.plugins) if selection.policies else None
         )
+        self.deliveries = Deliveries(world.topology, selection.policies, selection.plugins)
+        self._judged = (Crashed, Undecided, Refused, *[Forwarded] * bool(self.deliveries.bans))
         self.sees_every_state = bool(self._hooks[When.ALWAYS])
 
     def minds(self, events: Sequence[Event]) -> bool:
         """Whether any of the events could change the memory, or draw a remark."""
-        return any(isinstance(one, Crashed | Undecided) or self._listeners(one) for one in events)
+        return any(isinstance(one, self._judged) or self._listeners(one) for one in events)
 
     def step(self, before: State, after: State, events: tuple[Event, ...], entries: Entries) -> Outcome:
         run = Run(self._world, before, after, events, entries)
@@ -49,6 +52,11 @@ class Monitor:
                 remarks.append(Remark(Weight.VIOLATION, EXCEPTION, str(event), variant))
             elif isinstance(event, Undecided):
                 remarks.append(Remark(Weight.DOUBT, "model", str(event)))
+            elif isinstance(event, Refused):
+                text = f"{event.switch} refused a {event.message.kind.replace('_', '-')}: {event.cause}"
+                remarks.append(Remark(Weight.NOTE, "model", text))
+            elif isinstance(event, Forwarded) and self.deliveries.bans:
+                remarks += self.deliveries.check(event)
             for hook in self._listeners(event):
                 remarks += _call(hook, run, event)
         memory = run._memory

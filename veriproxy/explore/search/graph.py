@@ -135,7 +135,9 @@ class Graph:
                 self._wake(node)
                 _ancestors([node], anchored)
         if closed:
-            self._tally.endless = len(nodes) - len(_ancestors([*self._ends, *self._cut], set()))
+            ending = _ancestors([*self._ends, *self._cut], set())
+            self._tally.endless = len(nodes) - len(ending)
+            self._tally.way_to_endless = next((node.path() for node in nodes if node not in ending), ())
         return closed
 
     def _follow(self, node: Node, move: Move) -> None:

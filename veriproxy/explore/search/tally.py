@@ -62,6 +62,7 @@ class Tally:
     depth: int = 0
     cut: int = 0  # states that lie at the limit on depth, unexplored
     endless: int = 0  # states from which no run ends
+    way_to_endless: tuple[str, ...] = ()  # to one of them
     found: dict[tuple[Weight, str, str], tuple[Remark, tuple[str, ...]]] = field(default_factory=dict)
     started: float = field(default_factory=monotonic)
     _enough: int | None = None  # the count of transitions at which to stop
