@@ -1,8 +1,7 @@
 """Runs one search from a plan to a result."""
 
-import gc
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from traceback import extract_tb
@@ -21,7 +20,7 @@ from veriproxy.explore.result import Result
 from veriproxy.explore.search.alarm import Overdue, alarm
 from veriproxy.explore.search.graph import search
 from veriproxy.explore.search.system import Remark, Weight
-from veriproxy.explore.search.tally import Stop, Stopped, Tally
+from veriproxy.explore.search.tally import Stop, Stopped, Tally, no_collection
 from veriproxy.explore.search.walks import walk
 from veriproxy.explore.strategies import Strategy
 from veriproxy.explore.world import Discover, Fail, Move
@@ -54,7 +53,7 @@ def run(plan: Plan, method: Method, tally: Tally, folder: Path | None) -> Result
     notes: list[str] = []
     product, stop, torn = None, None, True  # torn: it may have ended in the middle of a step
     try:
-        with alarm(limit and limit + _GRACE), _no_collection():
+        with alarm(limit and limit + _GRACE), no_collection():
             product = Product(plan)
             if reduce and product.irreducible:
                 reduce = False
@@ -134,12 +133,13 @@ def _cycle(product: Product, way: tuple[str, ...]) -> list[str]:
 def _spread(plan: Plan, product: Product, method: Method, tally: Tally, reduce: bool) -> None:
     from veriproxy.explore.search.pools import dask_workers, local_workers
     from veriproxy.explore.search.spread import Crew
+    from veriproxy.explore.search.tasks import label_of
     from veriproxy.explore.shipping import pack
 
     name = uuid4().hex
     parcel = pack(plan, product.world.files if method.scheduler else None)
     with dask_workers(method.scheduler, name) if method.scheduler else local_workers(method.workers) as lanes:
-        crew = Crew(lanes, name, parcel, product.digest(product.initial), tally)
+        crew = Crew(lanes, name, parcel, label_of(product, product.initial), tally)
         if Strategy.RANDOM in plan.strategies:
             crew.walk(method.seed, method.walks)
         else:
@@ -233,14 +233,3 @@ def _settings(step: object) -> Iterator[str]:
             yield f"x{value}"
         elif value != field.default:
             yield str(value) if field.default is MISSING else f"{field.name}={value}"
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """The graph only grows, and looking through it for garbage would take a third of the time."""
-    young, middle, old = gc.get_threshold()
-    gc.set_threshold(max(young, 20_000), middle, 1_000_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(young, middle, old)

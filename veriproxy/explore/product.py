@@ -102,6 +102,9 @@ class Product:
             self._digests[number] = memory.digest(self._memories[number])
         return self.world.key(state) ^ self._digests[number]
 
+    def family(self, pair: Pair) -> int:
+        return int.from_bytes(self.world.app_key(pair[0])[:4])
+
     def remarks(self, pair: Pair) -> tuple[Remark, ...]:
         """Those of `expand`. It discovers packets only if the run would end without them."""
         state, number = pair

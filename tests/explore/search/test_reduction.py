@@ -30,6 +30,9 @@ class Cached:
         self.initial, self.expand = machine.initial, cache(machine.expand)
         self.after, self.digest, self.caveats = machine.after, machine.digest, machine.caveats
 
+    def family(self, state):
+        return sum(state[1])
+
     def build(self):
         return nullcontext(self)
 
@@ -91,7 +94,7 @@ def crew(system, seed, found):
     lanes = [Lane(f"{seed}/{at}", Random(f"{seed}/{at}")) for at in range(3)]
     for lane in lanes:
         tasks.forget(lane.name)
-    return Crew(lanes, "", system, system.digest(system.initial), found)
+    return Crew(lanes, "", system, tasks.label_of(system, system.initial), found)
 
 
 @pytest.mark.parametrize("ahead", [0, 10])

@@ -1,5 +1,6 @@
 """Where workers come from: processes on this machine, or a Dask cluster. Each is an Executor of its own."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -11,6 +12,7 @@ from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import Any
 
 from veriproxy.errors import InputError
+from veriproxy.explore.search.tally import RARELY
 from veriproxy.explore.search.tasks import forget
 
 CONNECT_SECONDS = 10.0  # to reach a scheduler, and again for it to have a worker
@@ -109,6 +111,7 @@ def _deaf_children() -> Iterator[None]:
 
 
 def _prepare() -> None:
+    gc.set_threshold(*RARELY)  # between tasks too
     os.dup2(2, 1)  # a property may print, and standard output is the report's
     threading.Thread(target=_follow_parent, daemon=True).start()
 

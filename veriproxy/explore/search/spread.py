@@ -1,13 +1,14 @@
 """Spreads a search over workers.
 
-The caller keeps the graph, of digests alone, so no state is counted twice and the reduction is the same as in
-one process. Workers run the app, the switches and the properties. A state goes to the worker that found it,
-which has it at hand, unless another has nothing to do.
+The caller keeps the graph, of labels alone, so no state is counted twice and the reduction is the same as in
+one process. Workers run the app, the switches and the properties. Each remembers its own steps, so a family
+of states stays with the worker that found it, unless another has nothing to do.
 """
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from dataclasses import replace
+from itertools import islice
 from operator import methodcaller
 from typing import cast
 
@@ -15,15 +16,16 @@ from veriproxy.errors import InputError
 from veriproxy.explore.search.graph import Graph, Node
 from veriproxy.explore.search.system import Expansion
 from veriproxy.explore.search.tally import Stop, Stopped, Tally
-from veriproxy.explore.search.tasks import Job, Recipe, Report, Work, perform
+from veriproxy.explore.search.tasks import FAMILY, Job, Plain, Recipe, Report, Work, perform
 
-_BATCH = 1000  # states in a task
+_BATCH = 1000  # the most states in a task
+_CROWD = 200  # a family with more states waiting than this may be split
 _WALKS = 25  # walks in a task
 _PATIENCE = 0.1  # seconds between looks at the limits
 
 
 class Crew:
-    """Some workers, each with one task at a time. `root` is the digest of the initial state."""
+    """Some workers, each with one task at a time. `root` is the label of the initial state."""
 
     def __init__(
         self, lanes: Sequence[Executor], search: str, recipe: Recipe, root: int, tally: Tally
@@ -38,38 +40,47 @@ class Crew:
 
     def search(self, reduce: bool) -> None:
         """Raises Stopped at a limit."""
-        waiting: list[list[Node]] = [[] for _ in self._lanes]
+        backlog = _Backlog(len(self._lanes))
         given: dict[int, list[Node]] = {}
-        ready: dict[object, tuple[Expansion, int]] = {}  # expansions that came before they were wanted
+        sizes = [1] * len(self._lanes)  # twice what each did last, so that it sits on few states
+        ready: dict[object, tuple[Plain, int]] = {}  # expansions that came before they were wanted
 
         def want(node: Node) -> None:
             if node.state in ready:
                 self._tally.check()
                 expansion, lane = ready.pop(node.state)
                 node.held |= 1 << lane
-                graph.open(node, expansion)
+                graph.open(node, Expansion(*expansion))
             else:
-                held = node.parent.held if node.parent else 0
-                waiting[max(held.bit_length() - 1, 0)].append(node)
+                backlog.add(node)
+
+        def hand_out(steal: bool) -> None:
+            for lane in self._idle():
+                nodes = backlog.take(lane, sizes[lane], steal)
+                # With no states, a worker still loads the app while the first one does.
+                if nodes or lane not in self._briefed:
+                    given[lane] = nodes
+                    self._start(lane, methodcaller("expand", [_job(node, lane) for node in nodes]))
 
         graph = Graph(self._root, self._tally, reduce, want)
         want(graph.root)
-        while self._busy or any(waiting) or not graph.close():
+        while self._busy or any(backlog.families) or not graph.close():
             graph.work()
-            for lane in sorted(self._idle(), key=lambda lane: len(waiting[lane])):  # the poor take first
-                # With no states, a worker still loads the app while the first one does.
-                if (nodes := _share(waiting, lane)) or lane not in self._briefed:
-                    given[lane] = nodes
-                    self._start(lane, methodcaller("expand", [_job(node, lane) for node in nodes]))
-            for lane, report in self._reports():
+            hand_out(steal=False)
+            hand_out(steal=True)
+            reports = [(lane, report, given.pop(lane)) for lane, report in self._reports()]
+            for lane, report, nodes in reports:
                 if report is None:
                     for node in graph.nodes.values():
                         node.held &= ~(1 << lane)
-                else:
-                    for digest, expansion in report.expansions.items():
-                        if digest not in graph.nodes or graph.nodes[digest].todo is None:
-                            ready[digest] = expansion, lane
-                for node in given.pop(lane):
+                elif len(report.expansions) < len(nodes) or len(nodes) == sizes[lane]:
+                    sizes[lane] = min(2 * len(report.expansions), _BATCH)
+            hand_out(steal=False)  # they go on while their reports are read
+            for lane, report, nodes in reports:
+                for label, expansion in report.expansions.items() if report else ():
+                    if label not in graph.nodes or graph.nodes[label].todo is None:
+                        ready[label] = expansion, lane
+                for node in nodes:
                     want(node)
                 graph.work()
 
@@ -125,13 +136,41 @@ class Crew:
                 raise Stopped(Stop.MEMORY)
 
 
-def _share(waiting: list[list[Node]], lane: int) -> list[Node]:
-    """The lane's own newest states, or else half of the longest queue."""
-    queue = waiting[lane] or max(waiting, key=len)
-    count = min(_BATCH, len(queue) if queue is waiting[lane] else len(queue) // 2)
-    nodes = queue[len(queue) - count :]
-    del queue[len(queue) - count :]
-    return nodes[::-1]
+class _Backlog:
+    """The states that wait to be expanded, by lane and by family, the oldest first."""
+
+    def __init__(self, lanes: int) -> None:
+        self.families: list[dict[int, list[Node]]] = [{} for _ in range(lanes)]
+        self._homes: dict[int, int] = {}  # each family's lane
+
+    def add(self, node: Node) -> None:
+        family = cast(int, node.state) & FAMILY
+        finder = max(node.parent.held.bit_length() - 1, 0) if node.parent else 0
+        self.families[self._homes.setdefault(family, finder)].setdefault(family, []).append(node)
+
+    def take(self, lane: int, count: int, steal: bool) -> list[Node]:
+        """From the newest families, so that the old ones, with most to follow, are left for a thief."""
+        own = self.families[lane]
+        if steal and not own:
+            self._steal(lane)
+        nodes: list[Node] = []
+        while own and len(nodes) < count:
+            family, waiting = own.popitem()
+            room = count - len(nodes)
+            nodes += waiting[-room:]
+            del waiting[-room:]
+            if waiting:
+                own[family] = waiting
+        return nodes
+
+    def _steal(self, lane: int) -> None:
+        """Takes over half of the families of the lane that has most, or shares in its only one."""
+        theirs, own = max(self.families, key=len), self.families[lane]
+        for family in list(islice(theirs, (len(theirs) + 1) // 2)):
+            if len(theirs) == 1 and len(waiting := theirs[family]) > _CROWD:
+                own[family], theirs[family] = waiting[: len(waiting) // 2], waiting[len(waiting) // 2 :]
+            else:
+                own[family], self._homes[family] = theirs.pop(family), lane
 
 
 def _job(node: Node, lane: int) -> Job:

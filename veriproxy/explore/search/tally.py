@@ -1,10 +1,11 @@
 """What a search has found so far, and the limits at which it stops."""
 
+import gc
 import os
 import resource
 import sys
-from collections.abc import Callable, Collection, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
@@ -14,6 +15,7 @@ from veriproxy.explore.search.system import Remark, Weight
 
 FURTHER = 20_000  # transitions that Until.SOON looks beyond the first violation
 MAX_REMARKS = 100  # of each weight
+RARELY = 20_000, 10, 1_000_000  # the garbage collector's thresholds in a search
 _MEGABYTE = 1 << 20
 _POLL = 0.05  # seconds between looks at the memory
 
@@ -125,3 +127,14 @@ def megabytes_installed() -> float:
         with suppress(OSError, ValueError):
             size = min(size, int(Path("/sys/fs/cgroup", name).read_text()))
     return size / _MEGABYTE
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """The graph only grows, and looking through it for garbage would take a third of the time."""
+    before = gc.get_threshold()
+    gc.set_threshold(*map(max, before, RARELY))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)

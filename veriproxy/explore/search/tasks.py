@@ -1,6 +1,6 @@
 """The tasks that a worker runs. Each can run anywhere: what a worker remembers only saves it time.
 
-A state can't leave its process, so it travels as a digest, and as the transitions that lead to it.
+A state can't leave its process, so it travels as a label, and as the transitions that lead to it.
 """
 
 from collections import deque
@@ -11,14 +11,16 @@ from time import monotonic
 from typing import NamedTuple, Protocol
 
 from veriproxy.errors import InputError
-from veriproxy.explore.search.system import Expansion, Remark, System
+from veriproxy.explore.search.system import Move, Remark, System
 from veriproxy.explore.search.tally import Limits, Stopped, Tally, megabytes_used
 from veriproxy.explore.search.walks import walk
 
-_SLICE = 0.2  # seconds after which a task hands back what it has
-_AHEAD = 200  # a task with fewer states than this goes on to their successors, to save round trips
+_SLICE = 0.1  # seconds after which a task hands back what it has
+# A task with few states, which took little time, goes on to their successors to save round trips.
+_AHEAD, _AHEAD_SECONDS = 200, 0.02
 _MOST_STATES = 2_000_000
 _MOST_SESSIONS = 4
+FAMILY = (1 << 32) - 1  # the bits of a label that are its state's family
 
 UNEVEN = (
     "the app behaves differently in a worker. It may read a file that the worker lacks (list it under "
@@ -33,16 +35,23 @@ class Recipe(Protocol):
     def build(self) -> AbstractContextManager[System]: ...
 
 
+def label_of(system: System, state: Hashable) -> int:
+    return system.digest(state) << FAMILY.bit_length() | system.family(state)
+
+
 class Job(NamedTuple):
     """A state to expand: `names` lead to it from `base`, a state that the worker should have."""
 
     base: int
     names: tuple[str, ...]
-    digest: int
+    label: int
+
+
+Plain = tuple[Sequence[Move], tuple[Remark, ...], Sequence[int] | None]  # an Expansion, quicker to pickle
 
 
 class Report(NamedTuple):
-    expansions: dict[int, Expansion]  # by digest; their moves lead to digests too
+    expansions: dict[int, Plain]  # by label; their moves lead to labels too
     tally: Tally | None  # of walks
     seen: set[int]  # by walks
     caveats: Sequence[Remark]
@@ -55,31 +64,29 @@ class Session:
     def __init__(self, recipe: Recipe, root: int) -> None:
         self.resources = ExitStack()
         self._system = self.resources.enter_context(recipe.build())
-        if self._system.digest(self._system.initial) != root:
+        if label_of(self._system, self._system.initial) != root:
             self.resources.close()
             raise InputError(UNEVEN)
         self._root = root
-        self._states: dict[int, Hashable] = {root: self._system.initial}
-        self._expanded: set[int] = set()
+        self._forget_states()
 
     def expand(self, jobs: Sequence[Job]) -> Report | None:
         if len(self._states) > _MOST_STATES:
-            self._states, self._expanded = {self._root: self._system.initial}, set()
+            self._forget_states()
         if any(job.base not in self._states for job in jobs):
             return None
-        due = monotonic() + _SLICE
-        done: dict[int, Expansion] = {}
+        start = monotonic()
+        done: dict[int, Plain] = {}
         for job in jobs:
             self._reach(job)
-            done[job.digest] = self._expand(job.digest)
-            if monotonic() > due:
+            done[job.label] = self._expand(job.label)
+            if monotonic() > start + _SLICE:
                 break
-        ahead = deque(done.values())
-        while ahead and len(done) < _AHEAD and monotonic() < due:
-            for move in ahead.popleft().moves:
-                if move[1] not in self._expanded:
-                    done[move[1]] = self._expand(move[1])
-                    ahead.append(done[move[1]])
+        ahead = deque(move[1] for moves, _, _ in done.values() for move in moves if len(done) < _AHEAD)
+        while ahead and len(done) < _AHEAD and monotonic() < start + _AHEAD_SECONDS:
+            if (label := ahead.popleft()) not in self._expanded:
+                done[label] = self._expand(label)
+                ahead += (move[1] for move in done[label][0])
         return Report(done, None, set(), self._system.caveats(), megabytes_used())
 
     def walk(self, seed: int, numbers: range, limits: Limits) -> Report:
@@ -91,25 +98,34 @@ class Session:
             {}, tally, set(map(self._system.digest, seen)), self._system.caveats(), megabytes_used()
         )
 
+    def _forget_states(self) -> None:
+        self._states: dict[int, Hashable] = {self._root: self._system.initial}
+        self._labels: dict[Hashable, int] = {self._system.initial: self._root}
+        self._expanded: set[int] = set()
+
+    def _label(self, state: Hashable) -> int:
+        label = self._labels[state] = label_of(self._system, state)
+        self._states[label] = state
+        return label
+
     def _reach(self, job: Job) -> None:
-        if job.digest in self._states:
+        if job.label in self._states:
             return
         state: Hashable | None = self._states[job.base]
         for name in job.names:
             if (state := self._system.after(state, name)) is None:
                 break
-        if state is None or self._system.digest(state) != job.digest:
+        if state is None or self._label(state) != job.label:
             raise InputError(UNEVEN)
-        self._states[job.digest] = state
 
-    def _expand(self, digest: int) -> Expansion:
-        moves, remarks, allowed = self._system.expand(self._states[digest])
-        self._expanded.add(digest)
-        named = []
-        for name, state, access, said in moves:
-            self._states[target := self._system.digest(state)] = state
-            named.append((name, target, access, said))
-        return Expansion(named, remarks, allowed)
+    def _expand(self, label: int) -> Plain:
+        moves, remarks, allowed = self._system.expand(self._states[label])
+        self._expanded.add(label)
+        known = self._labels.get
+        named = [
+            (name, known(state) or self._label(state), access, said) for name, state, access, said in moves
+        ]
+        return named, remarks, allowed
 
 
 Work = Callable[[Session], Report | None]

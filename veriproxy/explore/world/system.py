@@ -38,6 +38,7 @@ class System:
         slots, layout, scenario = moves.slots, moves.layout, moves.layout.scenario
         self._factors = [digest_of(str(slot)) for slot in range(slots.size)]
         self._consumers: list[tuple[int, int, Effects]] = []  # a queue, the component that pops it, and how
+        self._handling = {slot: f"{CONTROLLER} {name}" for name, slot in slots.upward.items()}
         for name in moves.devices:
             self._consume(slots.upward[name], CONTROLLER, partial(moves.handle, name))
             self._consume(slots.downward[name], name, partial(moves.obey, name))
@@ -91,6 +92,21 @@ class System:
         for situation, memo in self._injections if discover else ():
             effects += memo[situation(state)]
         return self.applied(state, effects)
+
+    def effect_of(self, state: State, name: str) -> Effect | None:
+        """That of one transition, but for discovered packets. It works out as few others as it can."""
+        return next((one for one in self._likely(state, name) if one.transition.name == name), None)
+
+    def _likely(self, state: State, name: str) -> Iterator[Effect]:
+        values, own = self._store.values, self._slots.of[CONTROLLER]
+        first = name.partition(" ")[0]
+        for queue, owner, memo in self._consumers:
+            wanted = name == self._handling[queue] if owner == own else owner == self._slots.of.get(first)
+            if wanted and state[queue]:
+                yield from memo[state[owner], values[state[queue]][0]]
+        for situation, memo in self._sources:
+            yield from memo[situation(state)]
+        yield from (step.effect for step in self.successors(state, False))
 
     def applied(self, state: State, effects: list[Effect]) -> list[Step]:
         rests, appended, steps = self._store.rests, self._store.appended, []

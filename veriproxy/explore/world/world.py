@@ -65,7 +65,13 @@ class World:
         name = str(transition)
         if effects := self._spelt_out(state, name.split(" ")):
             return self._system.applied(state, effects)[0]
-        return next((step for step in self.successors(state, False) if step.transition.name == name), None)
+        effect = self._system.effect_of(state, name)
+        return self._system.applied(state, [effect])[0] if effect else None
+
+    def app_key(self, state: State) -> bytes:
+        """Equal, in every process, for states in which the app is the same."""
+        digest: bytes = self._values[state[self._slots.of[CONTROLLER]]].app.digest
+        return digest
 
     def quiet(self, state: State) -> bool:
         """Whether no packet or message is in any channel."""
