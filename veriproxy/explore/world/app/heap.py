@@ -10,10 +10,11 @@ import marshal
 import struct
 from array import array
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from enum import Enum
 from functools import partial
 from hashlib import blake2b
+from itertools import chain
 from types import (
     BuiltinFunctionType,
     CellType,
@@ -54,7 +55,7 @@ _BASES = (
 _OTHER_BASES = (bytes, SimpleNamespace, BaseException, object)
 _PUT_ITEMS = {base: cells.put_items(base) for base in (list, deque, bytearray, array)}
 _VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()), MappingProxyType)
-_PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
+_PARTS: dict[type, Callable[[Any], Collection[Any]]] = {
     MethodType: lambda one: (one.__func__, one.__self__),
     BuiltinFunctionType: lambda one: (one.__qualname__, one.__self__),
     partial: lambda one: (one.func, one.args, one.keywords, vars(one)),
@@ -65,6 +66,7 @@ _PARTS: dict[type, Callable[[Any], Iterable[Any]]] = {
     **dict.fromkeys(_VIEWS, gc.get_referents),
 }
 _CONTENTS = vars(CellType)["cell_contents"]
+_FEW = 16
 _LINK = (0,)  # in a description, for a mutable object
 _UNWATCHED: Check = records.never, None
 # All that an object of each built-in type holds. One of any other type is described anew each time.
@@ -150,7 +152,13 @@ class Heap:
         check = _UNWATCHED if self._fickle else self._check
         return Record(value, *check, digest, self._links, self._cells, self._hashed, sets)
 
-    def _tokens(self, values: Iterable[Any]) -> list[Any]:
+    def _tokens(self, values: Collection[Any]) -> list[Any]:
+        if len(values) > _FEW:  # the same, but quickly, for a table of plain values
+            kinds = set(map(type, values))
+            if kinds <= _ATOMS:
+                return list(values)
+            if kinds == {tuple} and _ATOMS.issuperset(map(type, chain.from_iterable(values))):
+                return list(map(list, values))
         constants = self._constants
         return [one if type(one) in _ATOMS else constants.get(id(one)) or self._token(one) for one in values]
 
