@@ -22,7 +22,7 @@ _COLUMNS = ("App", "Pings", "Search", "Workers", "States", "Transitions", "New s
 
 class Case(NamedTuple):
     name: str | None  # of a class in explore_app.py; None for the textbook switch
-    count: int
+    pings: int
     at_once: bool = True
     reduce: bool = True
     workers: int = 1
@@ -39,7 +39,7 @@ class Case(NamedTuple):
     def scenario(self) -> Scenario:
         from veriproxy.explore.world import Ping, Scenario
 
-        steps = (Ping("h1", "h2", count=self.count, concurrent=self.at_once),)
+        steps = (Ping("h1", "h2", count=self.pings, concurrent=self.at_once),)
         return Scenario(steps, apps=(self.name,) if self.name else (), counters=not self.at_once)
 
 
@@ -53,7 +53,7 @@ def pings(settings: Settings) -> Table:
     judged = min(most, TARGET_PINGS)
     for case in (Case(None, count, reduce=on) for count in range(2, most + 1) for on in (True, False)):
         result = _add_row(table, case, settings)
-        if case.count == judged:
+        if case.pings == judged:
             whole, seconds = judged == TARGET_PINGS, result.seconds if result.complete else None
             rate = result.transitions / result.seconds
             speed = Target(f"Exploring, {case.search}: transitions a second", rate, 10_000, True, whole)
@@ -80,7 +80,7 @@ def _add_row(table: Table, case: Case, settings: Settings) -> Result:
         until="end",
         max_seconds=settings.patience * 5,
     )
-    name, count = case.name or "textbook", f"{case.count} {'at once' if case.at_once else 'in turn'}"
+    name, count = case.name or "textbook", f"{case.pings} {'at once' if case.at_once else 'in turn'}"
     if result.violations:
         raise BenchError(f"{name}, {count}: {result.violations[0].heading}")
     counted = result.complete and case.workers == 1 and (not case.at_once or case == Case(None, TARGET_PINGS))
@@ -89,7 +89,7 @@ def _add_row(table: Table, case: Case, settings: Settings) -> Result:
             *(name, count, case.search, case.workers, result.states, result.transitions),
             *(_misses(case) if counted else None, result.seconds, result.transitions / result.seconds),
             "yes" if result.complete else "no",
-            *((None, None) if case.reduce else PAPER[case.count]),
+            *((None, None) if case.reduce else PAPER[case.pings]),
         ]
     )
     return result

@@ -73,8 +73,5 @@ class System(Protocol):
     def digest(self, state: Any) -> int:
         """Names a state in every process."""
 
-    def family(self, state: Any) -> int:
-        """A number under 2**32, equal in every process for states that share their slow work."""
-
     def caveats(self) -> Sequence[Remark]:
         """Doubts and notes about the expansions so far, such as that moves may be missing."""

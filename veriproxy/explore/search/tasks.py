@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, suppress
 from time import monotonic
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from veriproxy.errors import InputError
 from veriproxy.explore.search.system import Move, Remark, System
@@ -29,13 +29,18 @@ UNEVEN = (
 )
 
 
+class Divisible(System, Protocol):
+    def family(self, state: Any) -> int:
+        """A number under 2**32, equal in every process for states that share their slow work."""
+
+
 class Recipe(Protocol):
     """Builds a system in another process. It can be pickled."""
 
-    def build(self) -> AbstractContextManager[System]: ...
+    def build(self) -> AbstractContextManager[Divisible]: ...
 
 
-def label_of(system: System, state: Hashable) -> int:
+def label_of(system: Divisible, state: Hashable) -> int:
     return system.digest(state) << FAMILY.bit_length() | system.family(state)
 
 
