@@ -1,6 +1,7 @@
 """The pytest fixtures. pytest imports this in every run, so it imports nothing more."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,6 +27,8 @@ def veriproxy_explore(request: pytest.FixtureRequest, tmp_path: Path) -> "Callab
 
     Relative paths start at the test's file, and findings are saved in tmp_path.
     """
+    if not find_spec("greenlet"):
+        pytest.fail("veriproxy_explore needs its extra: pip install 'veriproxy[explore]'", pytrace=False)
     from veriproxy.explore import assert_safe
 
     here = request.path.parent

@@ -93,7 +93,7 @@ def command(
     search hit a limit, used a heuristic or left something undecided.
     """
     _check_usage(finding, step, as_json)
-    if find_spec("z3") is None:
+    if not (find_spec("z3") and find_spec("greenlet")):
         raise InputError("`veriproxy explore` needs its extra: pip install 'veriproxy[explore]'")
     if finding:
         raise SystemExit(_replay(finding, app, config, properties, step, mermaid, as_json))
