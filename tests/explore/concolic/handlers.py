@@ -45,9 +45,12 @@ class Handler:
         message = ofproto_parser.msg(self._datapath, *ofproto_parser.header(wire), wire)
         edit(message)
         try:
-            return SimpleNamespace(result=self._handle(message), errors=[])
+            return SimpleNamespace(result=self._handle(message), errors=[], sent=[])
         except Exception as error:
-            return SimpleNamespace(result=type(error).__name__, errors=[error])
+            return SimpleNamespace(result=type(error).__name__, errors=[error], sent=[])
+
+    def matches_in(self, sent):
+        return []
 
     def stored(self, kind):
         return []

@@ -188,5 +188,18 @@ def test_a_path_gets_a_packet_that_no_rule_keeps_from_the_controller(with_rule):
     assert sent(with_rule("1 / 0", 7, "dl_type=0x800, nw_proto=17, tp_dst=80"), "tp_dst") != [80]
 
 
+def test_a_rule_that_the_packet_itself_brings_about_gets_a_packet(search):
+    body = """
+    parser = datapath.ofproto_parser
+    match = parser.OFPMatch(dl_type=0x800, nw_proto=17, tp_dst=53)
+    datapath.send_msg(parser.OFPFlowMod(datapath, match, 0, 0, actions=[parser.OFPActionOutput(7)]))
+    table = [parser.OFPActionOutput(datapath.ofproto.OFPP_TABLE)]
+    if msg.in_port == 1 and not self.knocked:
+        self.knocked.add("once")
+        return datapath.send_packet_out(msg.buffer_id, msg.in_port, table)
+    """
+    assert sent(search(body, properties=["blackhole"]), "tp_dst") == [53]
+
+
 def test_a_packet_for_nobodys_address_is_owed_to_no_host(with_rule):
     assert with_rule("pass", 7, "dl_type=0x800, nw_dst='10.9.9.9'", properties=["blackhole"]).exit_status == 0

@@ -16,7 +16,7 @@ from veriproxy.explore.concolic.paths import Paths
 from veriproxy.explore.concolic.solver import Solver, Space
 from veriproxy.explore.concolic.terms import Term, Values
 from veriproxy.explore.concolic.trail import OUTSIDE, Trail
-from veriproxy.explore.concolic.values import Symbolic
+from veriproxy.explore.concolic.values import Symbolic, plain
 from veriproxy.model.match import Match
 from veriproxy.model.topology import Host, Port, Topology
 
@@ -69,11 +69,14 @@ class Concolic:
         found: dict[bytes, Values] = {}
         gaps = []
         for port, space in spaces.items():
-            run = partial(self._run_packet, probe, layout, port.switch, matches)
+            unmet: dict[Term, None] = {}
+            run = partial(self._run_packet, probe, layout, port.switch, matches, unmet)
             known = [{**values, arrival.IN_PORT.name: port.number} for values in found.values()]
-            paths = self._paths(
-                space, run, known, partial(map, partial(_as_packet_in, probe, layout, port.switch))
-            )
+            later = partial(map, partial(_as_packet_in, probe, layout, port.switch))
+            paths = self._paths(space, run, known, later)
+            if new := [condition for condition in unmet if condition not in matches]:
+                matches += new
+                paths = self._paths(space, run, [*known, *paths.inputs], later)
             for values in paths.inputs:
                 found.setdefault(layout.frame(values), values)
             gaps += paths.gaps
@@ -135,13 +138,26 @@ class Concolic:
         return Discovered(tuple(dict.fromkeys(inputs)), tuple(dict.fromkeys(gaps)))
 
     def _run_packet(
-        self, probe: "Probe", layout: Layout, switch: str, matches: list[Term], values: Values, then: Sequel
+        self,
+        probe: "Probe",
+        layout: Layout,
+        switch: str,
+        matches: list[Term],
+        unmet: dict[Term, None],
+        values: Values,
+        then: Sequel,
     ) -> Trail:
+        """It adds to `unmet` the conditions of the rules that the app now sends for other packets."""
         frame, (*_, wire) = layout.frame(values), _as_packet_in(probe, layout, switch, values)
         symbolic, real = (partial(fill, layout, frame) for fill in (arrival.make_symbolic, arrival.make_real))
         trail = self._run(probe, switch, wire, values, then, symbolic, real)
-        for condition in () if then else matches:
-            trail.decide(condition, "the app's rules")
+        if not then:
+            for condition in matches:
+                trail.decide(condition, "the app's rules")
+            with trail.aside():
+                sent = probe.matches_in((name, plain(message)) for name, message in trail.sent)
+            conditions = (self._conditions(layout, match) for match in sent)
+            unmet |= {one: None for one in conditions if one.inputs and not trail.value_of(one)}
         return trail
 
     def _run(
@@ -168,7 +184,9 @@ class Concolic:
                 prepare(trail, message)
 
             with code.in_force():
-                return trail, list(probe.run(switch, wire, edit, then).errors)
+                trial = probe.run(switch, wire, edit, then)
+            trail.sent = trial.sent
+            return trail, list(trial.errors)
 
         trail, errors = attempt(symbolic)
         if not then:

@@ -1,12 +1,13 @@
 """The record of one run of a handler: which conditions on its input it tested, and what was lost."""
 
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import prod
 from os.path import basename
 from types import FrameType
+from typing import Any
 
 from veriproxy.explore.concolic.terms import Evaluator, Term, Values, all_of, equal, negate, variable
 
@@ -32,6 +33,7 @@ class Trail:
         self.caught: list[str] = []  # where the app handled an exception
         self.symbolic_keys: list[object] = []  # that are now in some dictionary or set
         self.stored: frozenset[str] = frozenset()  # the variables that the run left in the app's state
+        self.sent: Sequence[tuple[str, Any]] = ()  # the app's messages, with their switches
         self._files = files
         self._held: set[Term] = set()
         self._fixed: dict[str, str] = {}

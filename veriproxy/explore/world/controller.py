@@ -78,7 +78,7 @@ class Controller:
             packet = about.packet.with_frame(frame or about.packet.frame) if about else self._made(frame)
             messages.append((switch, Message(data, packet)))
         happened = [*(events.Commanded(*one) for one in messages), *outcome.events]
-        matches = tuple(sorted({*state.matches, *_matches(messages)})) if self._discovers else ()
+        matches = tuple(sorted({*state.matches, *matches_of(messages)})) if self._discovers else ()
         after = ControllerState(outcome.state, tuple(sorted(set(left), key=repr)), matches)
         return Turn(after, happened, messages)
 
@@ -89,7 +89,7 @@ class Controller:
         return Packet(id_, CONTROLLER, addressee(self._layout, frame, CONTROLLER), "packet", frame, frame)
 
 
-def _matches(messages: list[tuple[str, Message]]) -> Iterator[tuple[int, int]]:
+def matches_of(messages: list[tuple[str, Message]]) -> Iterator[tuple[int, int]]:
     """Of the rules that these add, without the ingress port."""
     for switch, message in messages:
         for change in message.changes(switch) if message.kind == "flow_mod" else ():

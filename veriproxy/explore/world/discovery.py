@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from logging import Logger
 from types import FrameType, FunctionType, ModuleType
 from typing import Any, Protocol, TypeVar
@@ -10,7 +11,9 @@ from veriproxy.explore.world import wire
 from veriproxy.explore.world.app.constants import Hidden
 from veriproxy.explore.world.app.runtime import Input
 from veriproxy.explore.world.app.states import App, AppState, Trial
+from veriproxy.explore.world.controller import matches_of
 from veriproxy.explore.world.layout import Layout
+from veriproxy.explore.world.messages import Message
 from veriproxy.model.match import Match
 from veriproxy.model.topology import Host, Port
 
@@ -40,6 +43,18 @@ class Probe:
         """
         given = ("message", switch, message, edit)
         return self._app.rehearse(self._state, ("both", given, then) if then else given)
+
+    def matches_in(self, sent: Iterable[tuple[str, Any]]) -> list[Match]:
+        """Of the rules among a trial's messages, which are bytes or os-ken's objects."""
+        messages = []
+        for switch, one in sent:
+            if type(one) is bytes:
+                messages.append((switch, Message(one)))
+            elif type(one).__name__.endswith("FlowMod"):
+                with suppress(Exception):  # the search proper reports one that can't be sent
+                    one.serialize()
+                    messages.append((switch, Message(bytes(one.buf))))
+        return [Match(*pair) for pair in matches_of(messages)]
 
     def stored(self, kind: type[_Kind]) -> list[_Kind]:
         """The objects of this class that the last run left in the app's state."""
