@@ -237,3 +237,11 @@ def test_the_screen_misses_no_loop_of_routers(tmp_path, by_mac):
         assert bool(network.violations) == loops
         seen[loops] += 1
     assert min(seen[True], seen[False]) > 10
+
+
+def test_a_key_from_a_removed_header_is_zero(tmp_path):
+    source = Source("remove_header(ip)\nroutes()", ACTIONS, {"routes": "ip.dst:exact | forward drop"})
+    folder = write_exercise(tmp_path, source, lambda _: [entry("routes", {"ip.dst": 0}, "forward", port=1)])
+    real = target.Network.load(folder)
+    assert [one.host for one in real.send("h1", frame())] == ["h1"]
+    assert compare(read_network(folder), real, Port("s1", 1), frame()) == "certain"

@@ -267,9 +267,9 @@ class Program:
             parts = []
             for key, operand in zip(table["key"], self.key_of(table), strict=True):
                 index, width, _ = self.layout.place(operand)
-                parts.append(
-                    (f"(f[{index}] & {int(key['mask'], 16)})" if key.get("mask") else f"f[{index}]", width)
-                )
+                valid = self.layout.slot(operand["value"][0], "$valid$")  # else the key is zero
+                mask = int(key.get("mask") or "-1", 16)
+                parts.append((f"(f[{valid}] and f[{index}] & {mask})", width))
             yield f"def {names[table['name']]}(f, x):"
             yield f" table = x.tables[{table['name']!r}]"
             yield f" hit = table.find({_joined(parts)})"
