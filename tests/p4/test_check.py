@@ -216,7 +216,7 @@ ENTRY = "s1-runtime.json: table_entries[1]: "
         (
             "veriproxy.yaml",
             lambda one: one["invariants"][2].update(match="dl_vlan=5"),
-            "only as hdr.HEADER.FIELD",
+            "no program parses one",
         ),
     ],
 )
@@ -244,3 +244,22 @@ def test_without_the_extra_it_says_how_to_install_it(monkeypatch, tmp_path):
     result = run("p4", "check", tmp_path)
     assert result.exit_code == 2
     assert "pip install 'veriproxy[p4]'" in result.stderr
+
+
+def test_without_a_topology_records_are_listed_and_nothing_passes(data):
+    folder = data / "p4" / "mri-16byte"
+    command = ("p4", "check", folder, "--pcap", folder / "pcaps" / "s2-eth2_in.pcap", "--at", "s2:2")
+    status, report = run_json(*command)
+    (path,) = report["paths"]
+    assert (status, report["packets"], report["compared"], path["count"]) == (3, 19, 0, 19)
+    assert [(one["swid"], one["hop_lat"]) for one in path["records"]] == [(1, 0x233), (2, 0xAAD)]
+    result = run(*command)
+    assert "2. swid=2 qdepth=0" in result.stdout and "has no topology.json" in result.stderr
+    assert run("p4", "check", folder).exit_code == 2
+
+
+def test_a_field_that_only_openflow_has_is_named(basic):
+    policy = {"check": "isolation", "from": "h1", "to": "h2", "match": "mpls,mpls_label=3"}
+    (basic / "veriproxy.yaml").write_text(json.dumps({"invariants": [policy]}))
+    result = run("p4", "check", basic)
+    assert result.exit_code == 2 and "no field for mpls_label=3" in result.stderr

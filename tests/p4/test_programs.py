@@ -277,3 +277,27 @@ def test_a_program_with_too_many_tables_is_undecided(build, count, certain):
     tables = TABLES | {f"t{at}": "ip.tos:exact | drop nothing" for at in range(count)}
     source = Source(ROUTE + "\n".join(f"t{at}()" for at in range(count)), ACTIONS, tables)
     assert [one.certain for one in build(source, invariants=isolation("ip")).violations] == [certain]
+
+
+@pytest.mark.parametrize(
+    ("ingress", "expected"),
+    [
+        ("if ip.valid:\n  routes()\n  if ip.ttl > 1: acl()", [("isolation", True), ("acl", True)]),
+        (ROUTE + "acl()\nif ip.valid and ip.ttl <= 1: mark_to_drop(std)", []),
+    ],
+)
+def test_an_expired_packet_may_be_lost_but_not_slip_past_a_filter(build, ingress, expected):
+    deny = entry("acl", {"ip.proto": [6, 255], "tcp.dport": [0, 65535]}, "drop", 1)
+    rules = [{"deny": "tcp"}, {"permit": "udp,nw_dst=10.0.0.2"}]
+    acl = {
+        "check": "acl",
+        "from": "h1",
+        "rules": rules,
+        "deliver": True,
+        "match": ["tcp", rules[1]["permit"]],
+    }
+    network = build(ingress, only_on("s1", deny), ["loop", "blackhole", *isolation("tcp"), acl])
+    assert not network.violations
+    found = network.expired_violations()
+    assert list(dict.fromkeys((one.invariant, one.certain) for one in found)) == expected
+    assert all(one.example.get("nw_ttl")[0] <= 1 for one in found)

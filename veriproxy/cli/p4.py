@@ -61,14 +61,17 @@ def check(directory: Path, config: Path | None, pcap: Path | None, at: str | Non
 
 def _check(directory: Path, config: Path | None, pcap: Path | None, at: str, as_json: bool) -> int:
     from veriproxy.cli import _offline
-    from veriproxy.p4.tutorial import read_network
+    from veriproxy.p4.tutorial import lacks_topology, read_network
     from veriproxy.report.json import finding_json
     from veriproxy.report.text import format_finding
 
+    if pcap and not config and lacks_topology(directory):
+        return _list_records(directory, pcap, as_json)
     network = read_network(directory, config)
     comparison = _p4_paths.compare_capture(network, pcap, at) if pcap else None
     with redirect_stdout(sys.stderr):  # a plugin may print
-        findings = sorted(network.violations, key=lambda finding: not finding.certain)
+        found = (*network.violations, *network.expired_violations())
+    findings = sorted(found, key=lambda finding: not finding.certain)
     for note in network.notes():
         click.echo(printable(note), err=True)
     switches, entries = len(network.switches), sum(one.entry_count for one in network.switches.values())
@@ -87,3 +90,19 @@ def _check(directory: Path, config: Path | None, pcap: Path | None, at: str, as_
             _p4_paths.echo_capture(comparison)
     statuses = {_offline.status(findings, errors), _p4_paths.capture_status(comparison)}
     return ExitStatus.VIOLATION if ExitStatus.VIOLATION in statuses else max(statuses)
+
+
+def _list_records(directory: Path, pcap: Path, as_json: bool) -> int:
+    from veriproxy.p4.paths.listing import Listing
+    from veriproxy.p4.tutorial import find_program
+
+    listing = Listing(find_program(directory))
+    listing.read(pcap)
+    note = f"{directory} has no topology.json, so the records are listed, and compared with nothing."
+    for text in (note, *listing.notes):
+        click.echo(printable(text), err=True)
+    if as_json:
+        click.echo(json.dumps({"switches": 0, "entries": 0, "violations": [], "errors": {}} | listing.json()))
+    else:
+        click.echo("\n".join(listing.lines()))
+    return ExitStatus.UNDECIDED

@@ -17,6 +17,8 @@ from veriproxy.p4.program import Program
 from veriproxy.p4.switch import Switch
 from veriproxy.verify.verdict import Finding, Verdict
 
+_FORBIDDING = ("loop", "isolation", "waypoint", "k_monitor", "path_length", "acl")
+
 
 class Network:
     """The engine is loaded when a question first needs it. Not safe to share between threads."""
@@ -41,6 +43,32 @@ class Network:
     def violations(self) -> tuple[Finding, ...]:
         """The standing violations, as of the last `settle`."""
         return self._numbered(self._model.findings(self._model.verifier.violations))
+
+    def expired_violations(self) -> tuple[Finding, ...]:
+        """Of policies that hold while a TTL is alive: where the program sends on what has run out.
+
+        Losing such a packet is no violation, so policies that ask for delivery are left out.
+        """
+        if not self._plan()[0].assumed_alive:
+            return ()
+        broken = {one.invariant for one in self.violations if one.certain}
+        policies = tuple(
+            replace(one, options={**one.options, "deliver": False}) if one.check == "acl" else one
+            for one in self.config.policies
+            if one.check in _FORBIDDING and (one.name or one.check_name) not in broken
+        )
+        if not policies:
+            return ()
+        planner = self._planner(expiry=True)
+        model = Model(self.topology, replace(self.config, policies=policies), planner, Names(planner))
+        model.load(self.switches.values(), self._causes)
+        doubted = {one.invariant for one in self.violations}
+        found = model.findings(model.verifier.violations)
+        return tuple(
+            replace(one, message=f"{one.message} (only if their TTL runs out)")
+            for one in found
+            if one.certain or one.invariant not in doubted
+        )
 
     @property
     def errors(self) -> dict[str, int]:
@@ -114,10 +142,13 @@ class Network:
         """Splits the packets that arrive at a port into sets that each hit the same entries on every hop."""
         return ways(self.topology, self.switches, self._plan()[0], at, packets)
 
+    def _planner(self, expiry: bool = False) -> Planner:
+        programs = list(dict.fromkeys(self._programs.values()))
+        return Planner(programs, {link.target.number for link in self.topology.links}, expiry)
+
     def _plan(self) -> tuple[Planner, Names]:
         if self._planned is None:
-            programs = list(dict.fromkeys(self._programs.values()))
-            planner = Planner(programs, {link.target.number for link in self.topology.links})
+            planner = self._planner()
             self._planned = planner, Names(planner)
         return self._planned
 

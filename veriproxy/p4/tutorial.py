@@ -44,6 +44,14 @@ def read_network(directory: Path, config: Path | None = None, *, entries: bool =
     return Network(topology, switches, replace(configured, topology=topology))
 
 
+def lacks_topology(directory: Path) -> bool:
+    """Whether the folder has a compiled program, but nothing that tells of a network."""
+    if not os.path.isdir(directory) or _make_variable(directory, "TOPO"):
+        return False
+    told = [directory / _TOPOLOGY, directory / CONFIG_NAME, *directory.glob(f"*/{_TOPOLOGY}")]
+    return bool(_compiled_in(directory)) and not any(map(os.path.lexists, told))
+
+
 def find_program(directory: Path) -> Program:
     """The one compiled program in a folder's `build`."""
     found = _compiled_in(directory)

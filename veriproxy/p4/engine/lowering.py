@@ -57,7 +57,8 @@ def written_by(program: Program, statements: Iterable[Statement]) -> list[Var]:
 class Lowering:
     """Each method takes the node that comes after its part, and returns the part's first."""
 
-    def __init__(self, program: Program, shape: Shape, ttls: Sequence[Var]) -> None:
+    def __init__(self, program: Program, shape: Shape, ttls: Sequence[Var], expiry: bool = False) -> None:
+        """Without `expiry`, a test for a TTL's end finds it alive."""
         self.program, self.shape = program, shape
         self.written = written_by(program, statements_of(program))
         self._ttls = ttls
@@ -66,7 +67,8 @@ class Lowering:
             for one in statements_of(program)
             if isinstance(one, Assign) and not self._counts_down(one)
         }
-        self._expiring = [var for var in ttls if var not in sets]
+        self._expiring = [var for var in ttls if var not in sets and not expiry]
+        self.assumed_alive = False
         self._drop = Node(Kind.DROP)
         self._unknown = {*program.measured, code.PACKET_LENGTH}
         self._unknown.update([code.CHECKSUM_ERROR] if any(one.verify for one in program.checksums) else [])
@@ -103,6 +105,7 @@ class Lowering:
         if not isinstance(expr, Op):
             return expr
         if expr.name in _COMPARISONS and any(one in (0, 1) for one in expr.operands):
+            self.assumed_alive |= any(one in self._expiring for one in expr.operands)
             operands = (
                 _USUAL_TTL if one in self._expiring else self._unexpired(one) for one in expr.operands
             )

@@ -81,8 +81,11 @@ class Names:
             if any(tag in one for one in self._layout.standard.values())
         }
         (tci, tci_mask), (kind, kind_mask) = match.get("vlan_tci"), match.get("dl_type")
-        if match.mask & _OWN_MASK or (tci and not tags):
-            raise InputError(f"the match has a field that a P4 network knows only as {PREFIX}HEADER.FIELD")
+        if tci and not tags:
+            raise InputError("the match asks for a VLAN tag, and no program parses one")
+        if match.mask & _OWN_MASK:
+            own = Match(match.value & _OWN_MASK, match.mask & _OWN_MASK)
+            raise InputError(f"a P4 network has no field for {own}; write {PREFIX}HEADER.FIELD")
         headers = headers_of(match.with_field("vlan_tci", 0, 0).with_field("dl_type", 0, 0))
         typed = headers_of(Match().with_field("dl_type", kind, kind_mask))
         for tag, having in tags.items() if kind_mask else ():

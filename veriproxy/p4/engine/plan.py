@@ -35,7 +35,11 @@ class Plan:
 
 
 class Planner:
-    def __init__(self, programs: Sequence[Program], link_ports: Collection[int]) -> None:
+    def __init__(
+        self, programs: Sequence[Program], link_ports: Collection[int], expiry: bool = False
+    ) -> None:
+        self._expiry = expiry
+        self.assumed_alive = False  # whether a program's test for a TTL's end was left out
         self.layout = Layout(programs)
         self._programs, self._link_ports = programs, sorted(link_ports)
         self._written = {program: written_by(program, statements_of(program)) for program in programs}
@@ -118,7 +122,8 @@ class Planner:
     def _lowering(self, program: Program, shape: Shape) -> Lowering:
         ttl = list(places.bits_of("nw_ttl"))[::-1]
         own = self._on_wire(program)
-        return Lowering(program, shape, [var for var in own if self.layout.placed(program, var) == ttl])
+        ttls = [var for var in own if self.layout.placed(program, var) == ttl]
+        return Lowering(program, shape, ttls, self._expiry)
 
     def _graph(self, program: Program) -> Node:
         lowering = self._lowering(program, self._shape(program))
@@ -126,6 +131,7 @@ class Planner:
             start = Reading(lowering, lowering.switch(self._sending(lowering))).start()
         except (TooLarge, RecursionError) as error:
             return give_up(str(error) if isinstance(error, TooLarge) else "so long a program")
+        self.assumed_alive |= lowering.assumed_alive
         return self._started(program, start)
 
     def _started(self, program: Program, start: Node) -> Node:

@@ -1,6 +1,6 @@
 """What a capture or a round of probes has shown, as text and as JSON values."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from veriproxy.p4.paths.capture import Comparison
 from veriproxy.p4.paths.faults import Group
@@ -10,7 +10,7 @@ from veriproxy.p4.paths.records import Skipped
 from veriproxy.report.escape import printable
 from veriproxy.report.faults import fault_json, format_fault
 
-_MOST = 20  # faults or paths in a text; JSON has the rest
+MOST = 20  # faults or paths in a text; JSON has the rest
 _REASONS = {
     Skipped.FOREIGN: "foreign (no IP option 31)",
     Skipped.CUT_OFF: "cut off",
@@ -27,10 +27,10 @@ def faults_json(groups: Iterable[Group]) -> list[object]:
 
 def fault_paragraphs(groups: Iterable[Group]) -> Iterator[str]:
     found = list(groups)
-    for group in found[:_MOST]:
+    for group in found[:MOST]:
         heading, rest = format_fault(group.fault).split("\n", 1)
         yield f"{heading}{f'  ({group.count:,} packets)' * (group.count > 1)}\n{rest}\n"
-    for group in found[_MOST:]:
+    for group in found[MOST:]:
         yield format_fault(group.fault).partition("\n")[0] + f"  {group.fault.example}"
 
 
@@ -47,20 +47,22 @@ def capture_json(comparison: Comparison) -> dict[str, object]:
 
 
 def capture_lines(comparison: Comparison) -> Iterator[str]:
-    for way, route in list(comparison.routes.items())[:_MOST]:
+    for way, route in list(comparison.routes.items())[:MOST]:
         records = "; ".join(
             " ".join(f"{name}={value}" for name, value in one.items()) for one in route.records
         )
         yield printable(
             f"AGREES  {' > '.join(way)}  {route.count:,} packet{'s' * (route.count > 1)}  (first: {records})"
         )
-    if len(comparison.routes) > _MOST:
-        yield f"(and {len(comparison.routes) - _MOST:,} more paths)"
+    if len(comparison.routes) > MOST:
+        yield f"(and {len(comparison.routes) - MOST:,} more paths)"
     if comparison.partial:
         yield f"{comparison.partial:,} of these crossed a switch that added no record, and is unchecked."
-    if skipped := [
-        f"{comparison.skipped[one]:,} {text}" for one, text in _REASONS.items() if comparison.skipped[one]
-    ]:
+    yield from skipped_lines(comparison.skipped)
+
+
+def skipped_lines(counts: Mapping[Skipped, int]) -> Iterator[str]:
+    if skipped := [f"{counts[one]:,} {text}" for one, text in _REASONS.items() if counts[one]]:
         yield f"Not compared: {', '.join(skipped)}."
 
 
