@@ -1,13 +1,17 @@
-"""Turns a program's code into closures over a list of values, for running it on one packet.
+"""Turns a program's code into Python functions over a list of values, for running it on one packet.
 
 A value is an int or UNKNOWN. Where an unknown one decides the way, the packet's `choose` picks, and the
 caller runs the program again for each other choice.
+
+In the generated source `p` is the packet, `v` its values and `U` is UNKNOWN. No text of a program gets into
+that source, only numbers: anything else is an object in its scope.
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count
 from typing import Any
 
 from veriproxy.p4 import code
@@ -16,6 +20,7 @@ from veriproxy.p4.program import Program
 
 _MAX_SHIFT = 1 << 16
 _MAX_CHOICES = 16  # of a hash; with more, it is just unknown
+_MAX_DEPTH = 16  # of one generated expression, since Python's compiler has limits
 
 
 class _Unknown:
@@ -67,13 +72,13 @@ class Packet:
 
 
 Value = Callable[[Packet], Any]
-Step = Callable[[Packet], Any]  # returns the index of the next step, if it jumps
 
 
 def _signed(value: int, width: int) -> int:
     return (value + (1 << width - 1) & (1 << width) - 1) - (1 << width - 1)
 
 
+_COMPARING = ("==", "!=", "<", "<=", ">", ">=")
 _ABSORBING = {"+": operator.add, "-": operator.sub, "*": operator.mul, "|": operator.or_, "^": operator.xor}
 OPERATORS: dict[str, Callable[..., Any]] = {
     **_ABSORBING,
@@ -101,6 +106,9 @@ class Interpreter:
 
     def __init__(self, program: Program) -> None:
         self.program = program
+        self._scope: dict[str, Any] = {"U": UNKNOWN, "Rejected": Rejected, "Undecided": Undecided}
+        self._scope |= {"from_bytes": int.from_bytes, "length": _length, "one_of": _one_of}
+        self._names = (f"t{number}" for number in count())
         self.index: dict[Var, int] = {}
         self.blank: list[Any] = []
         self.spans: dict[str, slice] = {}
@@ -116,146 +124,133 @@ class Interpreter:
         for var in program.measured:
             self.blank[self.index[var]] = UNKNOWN
 
+    def function(self, lines: Iterable[str]) -> Value:
+        name = next(self._names)
+        exec("\n ".join([f"def {name}(p):", "v = p.values", *lines]), self._scope)
+        function: Value = self._scope.pop(name)
+        return function
+
+    def named(self, thing: object) -> str:
+        """How the source refers to an object."""
+        self._scope[name := next(self._names)] = thing
+        return name
+
     def value(self, expr: Expr) -> Value:
+        return self.function([f"return {self.source(expr)}"])
+
+    def body(self, statements: Sequence[Statement]) -> Value:
+        return self.function(self.lines(statements))
+
+    def holds(self, expr: Expr, depth: int = 0) -> str:
+        name = next(self._names)
+        return f"(p.choose(2) if ({name} := {self.source(expr, depth)}) is U else {name})"
+
+    def source(self, expr: Expr, depth: int = 0) -> str:
+        if depth > _MAX_DEPTH:
+            return f"{self.named(self.value(expr))}(p)"
         match expr:
             case Var():
-                at = self.index[expr]
-                return lambda packet: packet.values[at]
+                return f"v[{self.index[expr]}]"
             case code.Argument(index):
-                return lambda packet: packet.arguments[index]
+                return f"p.arguments[{index:d}]"
             case code.Op(name, operands):
-                return self._operation(name, operands)
-            case code.Opaque(base, count):
-                first, many = self.value(base), self.value(count)
-
-                def one_of(packet: Packet) -> Any:
-                    choices = many(packet)
-                    few = choices is not UNKNOWN and 0 < choices <= _MAX_CHOICES
-                    return first(packet) + packet.choose(choices) if few else UNKNOWN
-
-                return one_of
+                return self._operation(name, operands, depth + 1)
+            case code.Opaque(base, many):
+                return f"one_of(p, {self.named(self.value(base))}, {self.source(many, depth + 1)})"
             case code.Last(stack, name):
 
                 def last(packet: Packet) -> Any:
                     var = self.program.last_of(stack, packet.counts.get(stack, 0), name)
                     return packet.values[self.index[var]] if var else UNKNOWN
 
-                return last
+                return f"{self.named(last)}(p)"
             case code.Lookahead(offset, width):
-                return lambda packet: UNKNOWN if (bits := packet.peek(offset, width))[1] else bits[0]
-        return lambda _: expr
+                name = next(self._names)
+                return f"(U if ({name} := p.peek({offset:d}, {width:d}))[1] else {name}[0])"
+        return f"({expr:#x})"
 
-    def _operation(self, name: str, operands: Sequence[Expr]) -> Value:
-        first, *rest = map(self.value, operands)
-        second = rest[0] if rest else first
+    def _operation(self, name: str, operands: Sequence[Expr], depth: int) -> str:
+        first, *rest = (self.source(one, depth) for one in operands)
+        a, b = next(self._names), next(self._names)
         if name == "?":
-            return lambda packet: (second if packet.holds(first(packet)) else rest[1])(packet)
+            return f"({rest[0]} if (p.choose(2) if ({a} := {first}) is U else {a}) else {rest[1]})"
         if name in ("and", "or"):
-            settled = name == "or"
-
-            def either(packet: Packet) -> Any:
-                a = first(packet)
-                if a is not UNKNOWN:
-                    return int(settled) if bool(a) == settled else second(packet)
-                b = second(packet)
-                return int(settled) if b is not UNKNOWN and bool(b) == settled else UNKNOWN
-
-            return either
-        function = OPERATORS[name]
+            settles, result = ("", 1) if name == "or" else ("not ", 0)
+            return (
+                f"({result} if (({a} := {first}) is not U and {settles}{a}) else "
+                f"{b} if (({b} := {rest[0]}) is U) | ({a} is not U) else {result} if {settles}{b} else U)"
+            )
         if not rest:
-            return lambda packet: UNKNOWN if (a := first(packet)) is UNKNOWN else +function(a)
-        if (name in _ABSORBING or name == "&") and isinstance(constant := operands[1], int):
-            return lambda packet: function(first(packet), constant)
+            return f"(U if ({a} := {first}) is U else +{self.named(OPERATORS[name])}({a}))"
+        if name in _ABSORBING or name == "&":
+            return f"({first} {name} {rest[0]})"
+        known = f"{a} {name} {b}" if name in _COMPARING else f"{self.named(OPERATORS[name])}({a}, {b})"
+        return f"(U if (({a} := {first}) is U) | (({b} := {rest[0]}) is U) else {known})"
 
-        def apply(packet: Packet) -> Any:
-            a, b = first(packet), second(packet)
-            return UNKNOWN if a is UNKNOWN or b is UNKNOWN else function(a, b)
+    def lines(self, statements: Sequence[Statement]) -> Iterator[str]:
+        if not any(isinstance(one, code.Jump) for one in statements):
+            yield from (line for one in statements for line in self._lines(one))
+            return
+        yield "goal = 0"  # jumps lead forward
+        for at, statement in enumerate(statements):
+            yield f"if goal <= {at}:"
+            yield from (f" {line}" for line in self._lines(statement))
 
-        return apply
-
-    def body(self, statements: Sequence[Statement]) -> Step:
-        steps = [self._step(one) for one in statements]
-        if len(steps) == 1 and not isinstance(statements[0], code.Jump):
-            return steps[0]
-
-        def straight(packet: Packet) -> None:
-            for step in steps:
-                step(packet)
-
-        def jumping(packet: Packet) -> None:
-            at = 0
-            while at < len(steps):
-                at = steps[at](packet) or at + 1
-
-        return jumping if any(isinstance(one, code.Jump) for one in statements) else straight
-
-    def _step(self, statement: Statement) -> Step:
+    def _lines(self, statement: Statement) -> Iterator[str]:
         match statement:
-            case code.Assign(target, code.Op("&", (code.Op("+", (Var() as var, int(more))), int(mask)))):
-                at, of_var, ones = self.index[target], self.index[var], mask & (1 << target.width) - 1
-
-                def step(packet: Packet) -> Any:  # counting is the commonest arithmetic
-                    packet.values[at] = packet.values[of_var] + more & ones
             case code.Assign(target, expr):
-                at, value, ones = self.index[target], self.value(expr), (1 << target.width) - 1
-
-                def step(packet: Packet) -> Any:
-                    packet.values[at] = value(packet) & ones
+                yield f"v[{self.index[target]}] = {self.source(expr)} & {(1 << target.width) - 1:#x}"
             case code.SetValid(header, valid):
                 span = self.spans[header]
-                zeros = [0] * (span.stop - span.start)
-
-                def step(packet: Packet) -> Any:
-                    if valid and not packet.values[span.start - 1]:
-                        packet.values[span] = zeros
-                        packet.counts.pop(header, None)
-                    packet.values[span.start - 1] = int(valid)
+                if valid:
+                    zeros = self.named([0] * (span.stop - span.start))
+                    yield f"if not v[{span.start - 1}]:"
+                    yield f" v[{span.start}:{span.stop}] = {zeros}; p.counts.pop({self.named(header)}, None)"
+                yield f"v[{span.start - 1}] = {int(valid)}"
             case code.CopyHeader(target_header, source):
-                to, of = (
-                    slice(self.spans[one].start - 1, self.spans[one].stop) for one in (target_header, source)
-                )
-                varies = not all(var.width for var in self.program.headers[source].fields)
-
-                def step(packet: Packet) -> Any:
-                    packet.values[to] = packet.values[of]
-                    if varies:
-                        packet.counts[target_header] = packet.counts.get(source, 0)
+                to, of = self.spans[target_header], self.spans[source]
+                yield f"v[{to.start - 1}:{to.stop}] = v[{of.start - 1}:{of.stop}]"
+                if not all(var.width for var in self.program.headers[source].fields):
+                    yield f"p.counts[{self.named(target_header)}] = p.counts.get({self.named(source)}, 0)"
             case code.Jump(unless, goal):
-                value = self.value(unless)
-
-                def step(packet: Packet) -> Any:
-                    return None if packet.holds(value(packet)) else goal
+                yield f"if not {self.holds(unless)}: goal = {goal:d}"
             case code.Exit():
-
-                def step(packet: Packet) -> Any:
-                    packet.exited = True
+                yield "p.exited = True"
             case code.Verify(condition, error):
-                value, number = self.value(condition), self.value(error)
-
-                def step(packet: Packet) -> Any:
-                    if not packet.holds(value(packet)):
-                        raise Rejected(number(packet))
+                yield f"if not {self.holds(condition)}: raise Rejected({self.source(error)})"
             case code.Advance(bits):
-                value = self.value(bits)
-
-                def step(packet: Packet) -> Any:
-                    packet.peek(0, width := _length(value(packet)))
-                    packet.at += width >> 3
-            case code.Extract(name, length):
-                return self._extract(name, None if length is None else self.value(length))
+                yield f"p.peek(0, width := length({self.source(bits)})); p.at += width >> 3"
+            case code.Extract(name, None):
+                yield from self._extract_known(name)
+            case code.Extract(name, bits) if bits is not None:
+                yield f"{self.named(self._extract(name, self.value(bits)))}(p)"
             case code.Unsupported(what):
-
-                def step(packet: Packet) -> Any:
-                    raise Undecided(what)
-
-        return step
+                yield f"raise Undecided({self.named(what)})"
 
     def layout(self, header: str, varbit: int = 0) -> tuple[int, list[tuple[int, int]]]:
         """A header's width, and each field's shift and greatest value."""
         widths = [var.width or varbit for var in self.program.headers[header].fields]
         return sum(widths), [(sum(widths[at:]) - width, (1 << width) - 1) for at, width in enumerate(widths)]
 
-    def _extract(self, name: str, length: Value | None) -> Step:
+    def _extract_known(self, name: str) -> Iterator[str]:
+        """The usual case, in which the header is all there and no bit of it is unknown."""
+        stacked = name in self.program.stacks
+        headers = self.program.stacks[name] if stacked else (name,)
+        spans = [slice(self.spans[one].start - 1, self.spans[one].stop) for one in headers]
+        (width, fields), stack = self.layout(headers[0]), self.named(name)
+        full = f" or (place := p.counts.get({stack}, 0)) == {len(headers)}" if stacked else ""
+        yield f"end = (start := p.at) + {width >> 3}"
+        yield f"if end > len(p.frame) or p.unknown and any(p.unknown[start:end]){full}:"
+        yield f" {self.named(self._extract(name, None))}(p)"
+        yield "else:"
+        yield " p.at = end; whole = from_bytes(p.frame[start:end])"
+        span = f"{self.named(spans)}[place]" if stacked else self.named(spans[0])
+        parts = (f"whole >> {shift} & {ones:#x}" if shift else f"whole & {ones:#x}" for shift, ones in fields)
+        yield f" v[{span}] = 1, {', '.join(parts)}"
+        if stacked:
+            yield f" p.counts[{stack}] = place + 1"
+
+    def _extract(self, name: str, length: Value | None) -> Value:
         stacked = name in self.program.stacks
         headers = self.program.stacks[name] if stacked else (name,)
         spans, fixed = [self.spans[one] for one in headers], self.layout(headers[0])
@@ -287,6 +282,21 @@ class Interpreter:
                 packet.counts[name] = place + 1
 
         return extract
+
+
+def joined(parts: Sequence[tuple[str, int]]) -> Iterator[str]:
+    """Lines that append values of these widths to `whole`. One that is unknown makes it all unknown."""
+    for start in range(0, len(parts), _MAX_DEPTH):
+        terms, shift = [], 0
+        for source, width in reversed(parts[start : start + _MAX_DEPTH]):
+            terms.append(f"{source} << {shift}" if shift else source)
+            shift += width
+        yield f"whole = whole << {shift} | ({' | '.join(reversed(terms))})"
+
+
+def _one_of(packet: Packet, first: Value, choices: Any) -> Any:
+    few = choices is not UNKNOWN and 0 < choices <= _MAX_CHOICES
+    return first(packet) + packet.choose(choices) if few else UNKNOWN
 
 
 def _length(bits: Any) -> int:

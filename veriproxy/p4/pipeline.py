@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from veriproxy.p4 import code
 from veriproxy.p4.entries import Entry
-from veriproxy.p4.interpreter import UNKNOWN, Packet, Undecided
+from veriproxy.p4.interpreter import UNKNOWN, Packet, Undecided, joined
 from veriproxy.p4.program import Program, Table
 from veriproxy.p4.switch import Switch
 from veriproxy.p4.wire import Wire
@@ -123,13 +123,20 @@ class Pipeline(Wire):
         return queue
 
     def _conditional(self, condition: code.Expr, then: str | None, otherwise: str | None) -> _Node:
-        value = self.value(condition)
-        return lambda packet, _switch, _hits: then if packet.holds(value(packet)) else otherwise
+        holds = self.function([f"return {self.holds(condition)}"])
+        return lambda packet, _switch, _hits: then if holds(packet) else otherwise
 
     def _table(self, table: Table) -> _Node:
         # A key from an invalid header is zero.
-        keys = [(self.index[key.var], self.index[code.valid(key.var.header)], key.mask) for key in table.keys]
-        widths = [key.width for key in table.keys]
+        lines = [
+            f"k{at} = {self.source(key.var)} & {key.mask:#x} "
+            f"if {self.source(code.valid(key.var.header))} else 0"
+            for at, key in enumerate(table.keys)
+        ]
+        keys = [(f"k{at}", key.width) for at, key in enumerate(table.keys)]
+        key_of = self.function(
+            [*lines, "whole = 0", *joined(keys), f"return whole, [{', '.join(name for name, _ in keys)}]"]
+        )
         bodies = {name: self.body(action.body) for name, action in table.actions.items()}
         after = [{name: table.after(name, hit) for name in ("", *table.actions)} for hit in (False, True)]
         name, shown = table.name, not table.hidden
@@ -138,10 +145,7 @@ class Pipeline(Wire):
             values, entries = packet.values, switch.tables[name]
             found: tuple[Entry, ...] = ()
             if entries.count:
-                parts = [values[at] & mask if values[has] else 0 for at, has, mask in keys]
-                key = 0
-                for part, width in zip(parts, widths, strict=True):
-                    key = key << width | part
+                key, parts = key_of(packet)
                 found = _candidates(switch, table, parts) if key is UNKNOWN else entries.look_up(key, parts)
             entry = (
                 (found[packet.choose(len(found))] if len(found) > 1 else found[0])

@@ -75,6 +75,15 @@ def parse(program: Program, frame: bytes, in_port: int = 0) -> Parsed:
     return Parsed(pipeline.headers(packet.values), "" if error == "NoError" else error, packet.at)
 
 
+def header_names(program: Program, frame: bytes) -> tuple[str, ...]:
+    """Those that the parser finds and the deparser emits, in the deparser's order."""
+    pipeline = pipeline_of(program)
+    try:
+        return pipeline.emitted_names(pipeline.parse(frame, b"", 0, lambda _: 0).values)
+    except Undecided:
+        return ()
+
+
 class Predictor:
     def __init__(self, topology: Topology, switches: Mapping[str, Switch]) -> None:
         self._switches = switches
@@ -116,7 +125,10 @@ class Predictor:
 def _circles(hops: tuple[Hop, ...]) -> bool:
     """Counters and records keep a frame from repeating, so after MAX_PATH hops it has looped anyway."""
     last = hops[-1]
-    return len(hops) >= MAX_PATH or any(one.frame == last.frame and one[:3] == last[:3] for one in hops[:-1])
+    for one in hops[:-1]:
+        if one.frame == last.frame and one[:3] == last[:3]:
+            return True
+    return len(hops) >= MAX_PATH
 
 
 def _ending(switch: str, port: int, exists: bool, crossed: bool) -> tuple[Fate, str]:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from veriproxy.p4 import code
-from veriproxy.p4.interpreter import UNKNOWN, Interpreter, Packet, Rejected, Undecided, Value
-from veriproxy.p4.program import Checksum, Program
+from veriproxy.p4.interpreter import UNKNOWN, Interpreter, Packet, Rejected, Undecided, Value, joined
+from veriproxy.p4.program import Checksum, Program, State
 
 _MAX_STATES = 10_000
 
@@ -17,14 +17,8 @@ Headers = dict[str, dict[str, int | None]]
 class Wire(Interpreter):
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self._states = {
-            name: (
-                self.body(state.body),
-                [(self.value(expr), width) for expr, width in state.key],
-                [(one.value, one.mask, one.next) for one in state.transitions],
-            )
-            for name, state in program.states.items()
-        }
+        self._states = {name: self.function(self._state(state)) for name, state in program.states.items()}
+        self._emit_known = self.function(self._emitting())
         self._deparsing = self.body(program.deparsing)
         self._emitted = [(name, self.spans[name], self._widths(name, 0)) for name in program.emitted]
         self._verified = [self._checksum(one) for one in program.checksums if one.verify]
@@ -57,23 +51,46 @@ class Wire(Interpreter):
         for _ in range(_MAX_STATES):
             if name is None:
                 return
-            body, parts, transitions = states[name]
-            body(packet)
+            name = states[name](packet)
+        raise Undecided("a parser that doesn't end")
+
+    def _state(self, state: State) -> Iterator[str]:
+        """Its function returns the name of the next."""
+        transitions = [(one.value, one.mask, one.next) for one in state.transitions]
+
+        def guess(packet: Packet, *parts: Any) -> str | None:
             key = unknown = 0
-            for part, width in parts:
-                found = part(packet)
+            for found, (_, width) in zip(parts, state.key, strict=True):
                 if found is UNKNOWN:
                     key, unknown = key << width, (unknown + 1 << width) - 1
                 else:
                     key, unknown = key << width | found, unknown << width
-            name = None
             for value, mask, following in transitions:
                 if value is not None and (key ^ value) & mask & ~unknown:
                     continue
                 if (value is not None and not mask & unknown) or packet.choose(2):
-                    name = following
-                    break
-        raise Undecided("a parser that doesn't end")
+                    return following
+            return None
+
+        yield from self.lines(state.body)
+        parts = [(f"part{at}", width) for at, (_, width) in enumerate(state.key)]
+        yield from (f"part{at} = {self.source(expr)}" for at, (expr, _) in enumerate(state.key))
+        yield from ("whole = 0", *joined(parts))
+        yield f"if whole is U: return {self.named(guess)}(p, {', '.join(name for name, _ in parts)})"
+        for value, mask, following in transitions:
+            test = "p.choose(2)" if value is None else f"whole & {mask:#x} == {value & mask:#x}"
+            yield f"if {test}: return {self.named(following)}"
+
+    def _emitting(self) -> Iterator[str]:
+        """Its function returns the headers' bytes, or None if one has a varbit field or an unknown value."""
+        yield "whole = size = 0"
+        for name in self.program.emitted:
+            span, widths = self.spans[name], self._widths(name, 0)
+            yield f"if v[{span.start - 1}]:"
+            yield f" size += {sum(widths)}" if all(widths) else " return None"
+            parts = [(f"v[{at}]", width) for at, width in enumerate(widths, span.start)]
+            yield from (f" {line}" for line in joined(parts))
+        yield "return None if whole is U else whole.to_bytes(size + 7 >> 3)"
 
     def deparse(self, packet: Packet) -> tuple[bytes, bytes]:
         """The frame, and a mask of its unknown bits."""
@@ -82,6 +99,8 @@ class Wire(Interpreter):
             if packet.holds(condition(packet)):
                 values[at] = total(packet)
         self._deparsing(packet)
+        if not packet.unknown and (known := self._emit_known(packet)) is not None:
+            return known + packet.frame[packet.at :], b""
         whole = unknown = size = 0
         for name, span, widths in self._emitted:
             if values[span.start - 1]:
@@ -109,18 +128,20 @@ class Wire(Interpreter):
             if values[span.start - 1] and not self.program.headers[name].metadata
         }
 
+    def emitted_names(self, values: list[Any]) -> tuple[str, ...]:
+        return tuple([name for name, span, _ in self._emitted if values[span.start - 1]])
+
     def _widths(self, header: str, varbit: int) -> list[int]:
         return [var.width or varbit for var in self.program.headers[header].fields]
 
     def _checksum(self, checksum: Checksum) -> tuple[int, int, Value, Value]:
         """Where its field is, and its header's validity; when it applies; and its value."""
-        inputs = [(self.value(expr), width) for expr, width in checksum.inputs or ()]
+        inputs = [(self.source(expr), width) for expr, width in checksum.inputs or ()]
+        gathered = self.function(["whole = 0", *joined(inputs), "return whole"])
         size = sum(width for _, width in inputs)
 
         def total(packet: Packet) -> Any:
-            whole: Any = 0
-            for value, width in inputs:
-                whole = whole << width | value(packet)
+            whole = gathered(packet)
             if (
                 checksum.inputs is None
                 or whole is UNKNOWN
