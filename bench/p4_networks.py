@@ -8,6 +8,7 @@ from ipaddress import IPv4Address
 from itertools import product
 from pathlib import Path
 from random import Random
+from socket import inet_ntoa
 from typing import Any
 
 from bench import p4_program as program
@@ -93,6 +94,7 @@ class Fabric:
         self.sink = Port(f"s{shape.sink}", len(self.ports[f"s{shape.sink}"]) + 1)
         self.flows = rules // max(map(len, self.ports.values()))
         self._out = {at: chance.choices(ways, k=self.flows) for at, ways in self._ways()}
+        self._matches = [(_dotted(address), *rest) for address, *rest in map(subnet, range(self.flows))]
 
     def _new_port(self, switch: str) -> Port:
         self.ports[switch].append(len(self.ports[switch]) + 1)
@@ -170,24 +172,27 @@ class Fabric:
         (folder / "topology.json").write_text(json.dumps(topology, indent=1))
         for name in self.ports:
             runtime = {"target": "bmv2", "p4info": program.P4INFO, "bmv2_json": program.BMV2_JSON}
-            text = json.dumps(runtime | {"table_entries": list(self._entries(name))})
+            text = json.dumps(runtime | {"table_entries": []}).replace(
+                "[]", f"[{', '.join(self._entries(name))}]"
+            )
             (folder / f"{name}-runtime.json").write_text(text)
 
     def address(self, host: str) -> str:
         return _dotted(_SUBNETS + 10) if host == SINK else f"10.0.{host[1:]}.1"
 
-    def _entries(self, switch: str) -> Iterator[dict[str, Any]]:
-        yield {
-            "table": program.TRACE_TABLE,
-            "default_action": True,
-            "action_name": program.TRACE,
-            "action_params": {"swid": int(switch[1:])},
-        }
+    def _entries(self, switch: str) -> Iterator[str]:
+        """As JSON. Filling in a template is several times quicker than encoding millions of objects."""
+        trace = {"table": program.TRACE_TABLE, "default_action": True, "action_name": program.TRACE}
+        yield json.dumps(trace | {"action_params": {"swid": int(switch[1:])}})
+        template = json.dumps(_entry(switch, "%s", "%d", "%d", "%d", "%d", "%d")).replace('"%d"', "%d")
         for number in self.ports[switch]:
-            at = Port(switch, number)
-            yield from (entry(self.route(at, flow)) for flow in range(self.flows))
+            first = (number - 1) * self.flows + 1
+            for rule, (match, out) in enumerate(
+                zip(self._matches, self._out[Port(switch, number)], strict=True), first
+            ):
+                yield template % (*match, number, out, rule)
         for rule in range(len(self.ports[switch]) * self.flows + 1, self.rules + 1):
-            yield _entry(_FILLER + rule, 32, _FILLER_VLAN, Route(Port(switch, 1), 0, 2, rule))
+            yield template % (_dotted(_FILLER + rule), 32, _FILLER_VLAN, 1, 2, rule)
 
 
 def subnet(flow: int) -> tuple[int, int, int]:
@@ -200,23 +205,25 @@ def subnet(flow: int) -> tuple[int, int, int]:
 
 def entry(route: Route) -> dict[str, Any]:
     """As a runtime file has it."""
-    return _entry(*subnet(route.flow), route)
+    address, length, vlan = subnet(route.flow)
+    return _entry(route.at.switch, _dotted(address), length, vlan, route.at.number, route.out, route.rule)
 
 
-def _entry(address: int, length: int, vlan: int, route: Route) -> dict[str, Any]:
+def _entry(switch: str, *values: object) -> dict[str, Any]:
+    address, length, vlan, port, out, rule = values
     match = {
-        "hdr.ipv4.dstAddr": [_dotted(address), length],
+        "hdr.ipv4.dstAddr": [address, length],
         "hdr.dot1q.vlan": vlan,
-        "standard_metadata.ingress_port": route.at.number,
+        "standard_metadata.ingress_port": port,
     }
-    if route.out is None:
+    if out is None:
         return {"table": program.TABLE, "match": match, "action_name": program.DROP, "action_params": {}}
-    values = {"dstAddr": f"08:00:00:00:{route.at.switch[1:]:0>2}:00", "port": route.out, "rule": route.rule}
-    return {"table": program.TABLE, "match": match, "action_name": program.FORWARD, "action_params": values}
+    params = {"dstAddr": f"08:00:00:00:{switch[1:]:0>2}:00", "port": out, "rule": rule}
+    return {"table": program.TABLE, "match": match, "action_name": program.FORWARD, "action_params": params}
 
 
 def _dotted(address: int) -> str:
-    return ".".join(map(str, address.to_bytes(4)))
+    return inet_ntoa(address.to_bytes(4))
 
 
 def _spelt(port: Port) -> str:

@@ -2,7 +2,8 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -15,9 +16,10 @@ from bench.common import SEED, BenchError, Settings
 from bench.p4_networks import PAPERS, SILENT, SINK, Fabric, Seeded, Shape, entry, fat_tree, grid, subnet
 from bench.results import Table, Target
 from veriproxy import Port
+from veriproxy.p4.files import uncollected
 from veriproxy.p4.paths.capture import Comparison
 from veriproxy.p4.paths.faults import Group
-from veriproxy.p4.paths.plan import make_plan
+from veriproxy.p4.paths.plan import start_plan
 from veriproxy.p4.paths.prober import Pace, Prober
 from veriproxy.p4.paths.reading import Reader
 from veriproxy.p4.tutorial import read_network
@@ -43,6 +45,7 @@ COLUMNS = (
         "Rules covered",
         "Load s",
         "Plan s",
+        "Cold s",
         "Faults",
         "Located",
         "False",
@@ -87,8 +90,18 @@ class Hunt:
     located: dict[Seeded, float] = field(default_factory=dict)  # with that switch alone
     suspects: list[int] = field(default_factory=list)
     false: int = 0
+    start: float = field(default_factory=time.perf_counter)
 
-    def take(self, fault: Fault, seconds: float) -> None:
+    def seconds(self) -> float:
+        return time.perf_counter() - self.start
+
+    @property
+    def last(self) -> float | None:
+        """None unless all were located."""
+        return max(self.located.values()) if len(self.located) == len(self.seeded) else None
+
+    def take(self, group: Group) -> None:
+        fault, seconds = group.fault, self.seconds()
         causes = [one for one in self.seeded if one.right.at.switch in fault.switches and _shows(fault, one)]
         self.false += not causes
         self.suspects.append(len(fault.switches))
@@ -109,9 +122,9 @@ def _shows(fault: Fault, seeded: Seeded) -> bool:
 def p4_paths(settings: Settings) -> Table:
     """P4CONSIST's experiment: the time to locate altered P4 entries."""
     table = Table(
-        f"{FAULTS} faults and {Pace().rate:,.0f} probes a second for each source. Half and All run from "
-        "the first alteration, and leave out Load and Plan. Silent faults lose the probe, and have a round "
-        "of their own.",
+        f"{FAULTS} faults and {Pace().rate:,.0f} probes a second for each source. Cold runs from the first "
+        "file read to the last fault, and includes Load and Plan. Half and All are of a later round, from "
+        "the first alteration. Silent faults lose the probe, and have a round of their own.",
         COLUMNS,
     )
     for name, shape in SHAPES.items():
@@ -127,38 +140,48 @@ def measure(name: str, rules: int, pace: Pace, table: Table, *, whole: bool) -> 
 
     chance = Random(f"{SEED} {name} {rules}")
     fabric = Fabric(SHAPES[name], rules, chance)
+    count = fabric.flows * len(fabric.sources)
+    sample = chance.sample(range(count), min(_SAMPLE, count))
+    seeded, cables = fabric.faults(PAPERS, FAULTS, chance), dict[str, Cable]()
     with TemporaryDirectory() as folder:
         fabric.write(Path(folder))
-        target = Network.load(folder)
-        reader, load = _timed(lambda: Reader(read_network(Path(folder))))
-    hosts = {host.name: host for host in reader.network.topology.hosts}
-    plan, planning = _timed(lambda: make_plan(reader, [hosts[one] for one in fabric.sources], [hosts[SINK]]))
-    cables: dict[str, Cable] = {}
-    senders = {port: Cable(target, host, cables) for host, port in fabric.sources.items()}
-    sink = Cable(target, SINK, cables)
-    prober = Prober(reader, plan, senders, {fabric.sink: sink}, pace)
+        with uncollected():
+            target = Network.load(folder)
+        senders = {port: Cable(target, host, cables) for host, port in fabric.sources.items()}
+        sink = Cable(target, SINK, cables)
+        with _altered(target, seeded) as cold:
+            reader = Reader(read_network(Path(folder)))
+            load = cold.seconds()
+            hosts = {host.name: host for host in reader.network.topology.hosts}
+            plan = start_plan(reader, [hosts[one] for one in fabric.sources], [hosts[SINK]])
+            planning = cold.seconds() - load
+            prober = Prober(reader, plan, senders, {fabric.sink: sink}, pace)
+            prober.run(cold.take)
+    if len(plan.probes) != count:
+        raise BenchError(f"the {name} has {count:,} flows from its sources, and {len(plan.probes):,} probes")
 
     comparison, times = Comparison(reader, fabric.sink), []
-    for probe in chance.sample(plan.probes, min(_SAMPLE, len(plan.probes))):
+    for probe in map(plan.probes.__getitem__, sample):
         senders[probe.source].send(probe.trail.frame)
         for frame in sink.receive():
             start = time.perf_counter()
             comparison.add(frame)
             times.append(1000 * (time.perf_counter() - start))
-    if comparison.faults.groups or comparison.compared != min(_SAMPLE, len(plan.probes)):
+    if comparison.faults.groups or comparison.compared != len(sample):
         raise BenchError(f"the packets of a healthy {name} don't all agree with the model")
 
-    hunt = _hunt(prober, target, fabric.faults(PAPERS, FAULTS, chance))
-    silent = _hunt(prober, target, fabric.faults(SILENT, SILENT_FAULTS, chance))
-    complete = len(hunt.located) == len(hunt.seeded)
-    half, last = (median(hunt.located.values()), max(hunt.located.values())) if complete else (None, None)
-    false, mean = hunt.false + silent.false, fmean(times)
+    with _altered(target, seeded) as hunt:
+        prober.run(hunt.take)
+    with _altered(target, fabric.faults(SILENT, SILENT_FAULTS, chance)) as silent:
+        prober.run(silent.take)
+    half, last = median(hunt.located.values()) if hunt.last else None, hunt.last
+    false, mean = cold.false + hunt.false + silent.false, fmean(times)
     table.rows.append(
         (
-            *(name, rules, len(plan.probes), len(plan.rules), load, planning),
+            *(name, rules, len(plan.probes), len(plan.rules), load, planning, cold.last),
             *(
                 len(hunt.seeded),
-                len(hunt.located),
+                len(hunt.located.keys() & cold.located),
                 false,
                 half,
                 last,
@@ -173,27 +196,19 @@ def measure(name: str, rules: int, pace: Pace, table: Table, *, whole: bool) -> 
     table.targets.extend(
         [
             Target(f"{label}: seconds to locate all {len(hunt.seeded)} faults", last, SECONDS, whole=whole),
+            Target(f"{label}: seconds from a cold start to the last fault", cold.last, SECONDS, whole=whole),
             Target(f"{label}: false faults", false, 0, whole=whole),
             Target(f"{label}: ms to compare a packet", mean, MILLISECONDS, whole=whole),
         ]
     )
 
 
-def _timed(make: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return make(), time.perf_counter() - start
-
-
-def _hunt(prober: Prober, target: Any, seeded: Sequence[Seeded]) -> Hunt:
-    """One round with the entries altered. They are then put right."""
-    hunt, start = Hunt(seeded), time.perf_counter()
-
-    def found(group: Group) -> None:
-        hunt.take(group.fault, time.perf_counter() - start)
-
+@contextmanager
+def _altered(target: Any, seeded: Sequence[Seeded]) -> Iterator[Hunt]:
+    """The entries are put right afterwards."""
+    hunt = Hunt(seeded)
     for one in seeded:
         target.switches[one.right.at.switch].write(entry(one.wrong))
-    prober.run(found)
+    yield hunt
     for one in seeded:
         target.switches[one.right.at.switch].write(entry(one.right))
-    return hunt

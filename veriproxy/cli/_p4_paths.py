@@ -138,7 +138,7 @@ def probe(
 
     require_extra()
     from veriproxy.p4.paths import report
-    from veriproxy.p4.paths.plan import make_plan
+    from veriproxy.p4.paths.plan import start_plan
     from veriproxy.p4.paths.prober import Pace, Prober
     from veriproxy.p4.paths.reading import Reader
     from veriproxy.p4.paths.wire import STREAM, Interface
@@ -160,17 +160,12 @@ def probe(
             for host, place in ends.items()
             if not place.startswith(STREAM)
         }
-        plan = make_plan(reader, list(starts), list(ends), match)
-        for note in plan.notes:
-            click.echo(printable(note), err=True)
-        click.echo(
-            f"Probes: {len(plan.probes):,}. Rules: {len(plan.rules):,}. Paths: {plan.paths:,}.", err=True
-        )
+        plan = start_plan(reader, list(starts), list(ends), match)
         collectors |= {host.at: _stream(place) for host, place in ends.items() if place.startswith(STREAM)}
         prober = Prober(reader, plan, senders, collectors, Pace(rate, wait, attempts))
         if watch and plan.probes:
             _watch(prober, plan)
-        result = prober.run()
+        result = prober.run(planned=lambda: _echo_plan(plan))
     if as_json:
         click.echo(json.dumps(report.round_json(plan, result)))
     else:
@@ -181,6 +176,12 @@ def probe(
         raise SystemExit(ExitStatus.VIOLATION)
     sure = plan.probes and plan.rules <= result.confirmed and not result.undecided + plan.undecided
     raise SystemExit(ExitStatus.OK if sure else ExitStatus.UNDECIDED)
+
+
+def _echo_plan(plan: Plan) -> None:
+    for note in plan.notes:
+        click.echo(printable(note), err=True)
+    click.echo(f"Probes: {len(plan.probes):,}. Rules: {len(plan.rules):,}. Paths: {plan.paths:,}.", err=True)
 
 
 def _ends(topology: Topology, flag: str, given: Sequence[str]) -> dict[Host, str]:
@@ -222,7 +223,7 @@ def _watch(prober: Prober, plan: Plan) -> None:
             click.echo(format_fault(group.fault) + "\n")
 
     while True:
-        result = prober.run(found)
+        result = prober.run(found, lambda: None if last else _echo_plan(plan))
         for key, group in standing.items():
             if key not in result.faults.groups:
                 click.echo(format_repaired(group.fault) + "\n")

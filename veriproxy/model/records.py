@@ -258,6 +258,16 @@ def cookie_of(record: bytes) -> int:
     return int(_HEAD.unpack_from(record)[12])
 
 
+def cookies_in(records: bytes) -> list[int]:
+    """Of records that lie end to end."""
+    start, cookies = 0, []
+    while start < len(records):
+        head = _HEAD.unpack_from(records, start)
+        cookies.append(head[12])
+        start += _HEAD.size + head[5] * _TERM.size + head[6] * SLOT_SIZE
+    return cookies
+
+
 def match_of(record: bytes) -> Match:
     return _unpack_terms(record[_HEAD.size : _HEAD.size + _HEAD.unpack_from(record)[5] * _TERM.size])
 

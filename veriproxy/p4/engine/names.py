@@ -129,10 +129,13 @@ class Names:
 
     def values(self, program: Program, packet: Match) -> dict[str, int]:
         """The fields that have bits in the engine's header."""
-        return {
-            name: sum((packet.value >> to & ones) << at for at, ones, to in stretches)
-            for name, stretches in self._layout.stretches(program).items()
-        }
+        found, header = {}, packet.value
+        for name, stretches in self._layout.stretches(program).items():
+            value = 0
+            for at, ones, to in stretches:
+                value |= (header >> to & ones) << at
+            found[name] = value
+        return found
 
     def match(self, match: Match) -> Match:
         return _Match(match.value, match.mask, self, is_packet=match.is_packet)

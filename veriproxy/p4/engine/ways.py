@@ -14,7 +14,7 @@ from veriproxy.model import records
 from veriproxy.model.change import Knowledge, KnowledgeChange
 from veriproxy.model.match import Match
 from veriproxy.model.packets import PacketSet
-from veriproxy.model.topology import Port, Topology
+from veriproxy.model.topology import Port, ReservedPort, Topology
 from veriproxy.p4.code import DROP_PORT, INGRESS_PORT
 from veriproxy.p4.engine.bits import runs
 from veriproxy.p4.engine.layout import ARRIVAL
@@ -28,7 +28,7 @@ from veriproxy.p4.switch import Switch
 from veriproxy.p4.tables import Entries
 from veriproxy.verify.graph import all_ways
 from veriproxy.verify.network import Network
-from veriproxy.verify.steps import FATES, Step, Steps
+from veriproxy.verify.steps import FATES, End, Steps
 from veriproxy.verify.verdict import Fate
 
 _MAX_KEYS = 8  # of a table whose entries are sifted, since each doubles the work
@@ -66,26 +66,56 @@ def ways(
             engine.begin(batch)
             engine.end(True)
     for piece, _, _ in engine.pieces(packets._set, 0):
-        with closing(Walk(engine, piece)) as walk:
-            known: dict[tuple[int, int, int], WayHop] = {}
-            for headers, _ in walk.classify(0, [(network.ids[at.switch], at.number)], False, True):
-                steps, found = Steps(network, walk, headers.pick()), PacketSet._of_valid(headers)
-                for way in all_ways(steps, walk.starts()[0]):
-                    hops = tuple([_hop(steps, step, loaders, known) for step in way])
-                    yield Way(found, FATES[way[-1].end], all(step.certain for step in way), hops)
+        with closing(Walk(engine, piece)) as walk:  # no set is collected while it is open
+            found = list(_Reading(network, walk, loaders).ways(at))
+        yield from found
 
 
-def _hop(
-    steps: Steps, step: Step, loaders: Mapping[str, Loader | None], known: dict[tuple[int, int, int], WayHop]
-) -> WayHop:
-    key = step.node, step.port, step.history
-    if key not in known:
-        switch, in_port = steps.place(step.node)
-        loader, history = loaders[switch], records.split(steps.walk.history(step.history))
-        items = [loader.items.get(records.cookie_of(one)) for one in history] if loader else []
-        entries = tuple(item for item in reversed(items) if isinstance(item, Entry))
-        known[key] = WayHop(switch, in_port, step.out_port, entries)
-    return known[key]
+class _Reading:
+    """Of one walk. Its classes share most of their hops."""
+
+    def __init__(self, network: Network, walk: Walk, loaders: Mapping[str, Loader | None]) -> None:
+        self._network, self._walk, self._loaders = network, walk, loaders
+        self._hops: dict[tuple[int, int, int], WayHop] = {}
+
+    def ways(self, at: Port) -> Iterator[Way]:
+        classes = self._walk.classify(0, [(self._network.ids[at.switch], at.number)], False, True)
+        for headers, _ in classes:
+            start, packet, found = self._walk.starts()[0], headers.pick(), PacketSet._of_valid(headers)
+            if only := self._only_way(start, packet, found):
+                yield only
+                continue
+            for way in all_ways(Steps(self._network, self._walk, packet), start):
+                hops = tuple([self._hop(step.node, step.port, step.history) for step in way])
+                yield Way(found, FATES[way[-1].end], all(step.certain for step in way), hops)
+
+    def _only_way(self, node: int, packet: bytes, packets: PacketSet) -> Way | None:
+        """Quicker, where each switch surely makes one copy and none is passed twice."""
+        hops: dict[int, WayHop] = {}
+        while node not in hops:
+            branches = self._walk.branches(node, packet)
+            if len(branches) != 1 or len(branches[0][1]) != 1:
+                break
+            end, port, following, _, _, _, doubt, _, history = branches[0][1][0]
+            if doubt:
+                break
+            hops[node] = self._hop(node, port, history)
+            if not following:
+                return Way(packets, FATES[end], end != End.UNKNOWN, tuple(hops.values()))
+            node = following
+        return None
+
+    def _hop(self, node: int, port: int, history: int) -> WayHop:
+        hop = self._hops.get(key := (node, port, history))
+        if hop is None:
+            number, in_port, _, _ = self._walk.place(node)
+            loader, entries = self._loaders[switch := self._network.names[number]], []
+            if loader:
+                items = map(loader.items.get, records.cookies_in(self._walk.history(history)))
+                entries = [item for item in items if isinstance(item, Entry)]
+            out_port = None if port == ReservedPort.ANY else port
+            hop = self._hops[key] = WayHop(switch, in_port, out_port, tuple(entries[::-1]))
+        return hop
 
 
 def _records(

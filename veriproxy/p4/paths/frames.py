@@ -9,7 +9,7 @@ from veriproxy.errors import InputError
 from veriproxy.p4.code import Var
 from veriproxy.p4.paths.layout import OPTION, Layout, ipv4_fields, shifts
 from veriproxy.p4.paths.records import IPV4_SIZE, Trail, checksummed, read_trail
-from veriproxy.p4.predict import parse
+from veriproxy.p4.predict import header_names
 from veriproxy.p4.program import Program
 
 PORTS = (1234, 4321)
@@ -32,6 +32,7 @@ class Builder:
         self._macs, self._addresses = macs, source.packed + target.packed
         self._ipv4 = ipv4_fields(program, layout)
         self._protocol = next((str(var) for var, byte in self._ipv4.items() if byte == _PROTOCOL_AT), "")
+        self._blank = lru_cache(maxsize=64)(self._placed)
         self._stacks = [tags for tags in _STACKS if self._is_read(self._plain(tags, UDP, PORTS))]
         if not self._stacks:
             cause = "its parser doesn't get to IP option 31 by way of Ethernet, up to two VLAN tags and IPv4"
@@ -52,22 +53,28 @@ class Builder:
     def build(self, values: Mapping[str, int], ports: tuple[int, int]) -> Trail | None:
         """With the fields in `values`, wherever the parser finds them. None if that is no probe any more."""
         for tags in self._stacks:
-            frame, seen = self._plain(tags, values.get(self._protocol, UDP), ports), []
-            # A field can change what the parser takes the next bytes for.
-            while (found := places(self._program, frame)) not in seen:
+            (frame, found), seen = self._blank(tags, values.get(self._protocol, UDP), ports), []
+            while found not in seen:  # a field can change what the parser takes the next bytes for
                 seen.append(found)
                 whole = int.from_bytes(frame)
-                for var, shift in found.items():
-                    if (value := values.get(str(var))) is not None:
-                        whole = whole & ~(_ones(var) << shift) | value << shift
+                for name, shift, others in _slots(self._program, found, len(frame)):
+                    if (value := values.get(name)) is not None:
+                        whole = whole & others | value << shift
                 frame = whole.to_bytes(len(frame))
+                found = header_names(self._program, frame)
             start = 14 + 4 * len(tags)
             end = start + IPV4_SIZE + self._layout.head
             frame = frame[:start] + checksummed(bytearray(frame[start:end])) + frame[end:]
             trail = read_trail(frame, self._layout)
-            if isinstance(trail, Trail) and trail.end == end and self._layout.count in found:
+            if isinstance(trail, Trail) and trail.end == end and self._layout.count.header in found:
                 return trail
         return None
+
+    def _placed(
+        self, tags: tuple[int, ...], protocol: int, ports: tuple[int, int]
+    ) -> tuple[bytes, tuple[str, ...]]:
+        frame = self._plain(tags, protocol, ports)
+        return frame, header_names(self._program, frame)
 
     def _is_read(self, frame: bytes) -> bool:
         return self._layout.count in places(self._program, frame)
@@ -87,14 +94,22 @@ class Builder:
 
 def places(program: Program, frame: bytes) -> dict[Var, int]:
     """How many bits of the frame follow each field that the parser finds in it."""
-    return _places(program, tuple(parse(program, frame).headers), len(frame))
+    return _places(program, header_names(program, frame), len(frame))
 
 
 @lru_cache(maxsize=256)
 def _places(program: Program, headers: tuple[str, ...], size: int) -> dict[Var, int]:
-    found = shifts(program, [name for name in program.emitted if name in headers])
+    found = shifts(program, list(headers))
     rest = 8 * size - sum(var.width for var in found)
     return {var: shift + rest for var, shift in found.items() if var.width}
+
+
+@lru_cache(maxsize=256)
+def _slots(program: Program, headers: tuple[str, ...], size: int) -> list[tuple[str, int, int]]:
+    """Each field's name and shift, and a mask of all other bits."""
+    return [
+        (str(var), shift, ~(_ones(var) << shift)) for var, shift in _places(program, headers, size).items()
+    ]
 
 
 def _ones(var: Var) -> int:

@@ -30,12 +30,14 @@ def locate(lost: Sequence[Sequence[Sequence[Hop]]], arrived: Iterable[Sequence[H
     for index, paths in enumerate(lost):
         for part in _parts(*paths):
             users[part].add(index)
+    if not lost:
+        return
     anything = False
     for path in arrived:
         anything = True
         for part in _parts(path):
             users.pop(part, None)
-    if lost and not anything:  # the fault may be anywhere, or outside the network
+    if not anything:  # the fault may be anywhere, or outside the network
         yield Hole(_switches(*chain(*lost)), tuple(range(len(lost))))
         return
     left = set(range(len(lost)))

@@ -3,11 +3,12 @@
 import os
 import struct
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 
 from veriproxy.model.topology import Port
+from veriproxy.p4.files import uncollected
 from veriproxy.p4.paths import holes
 from veriproxy.p4.paths.compare import Agreement, compare
 from veriproxy.p4.paths.faults import Faults, Group
@@ -54,23 +55,34 @@ class Prober:
         pace: Pace,
     ) -> None:
         self._reader, self._probes, self._pace = reader, plan.probes, pace
-        self._senders, self._collectors = senders, collectors
+        self._plan, self._senders, self._collectors = plan, senders, collectors
         self._rewrites = Rewrites(reader)
 
-    def run(self, found: Callable[[Group], None] = lambda _: None) -> Round:
-        """One round. `found` is called with each fault as soon as it shows."""
+    def run(
+        self, found: Callable[[Group], None] = lambda _: None, planned: Callable[[], None] = lambda: None
+    ) -> Round:
+        """One round, which completes the plan and then calls `planned`.
+
+        `found` is called with each fault as soon as it shows.
+        """
         self._round, self._found = Round(Faults(self._reader, "probes")), found
         self._token = os.urandom(TAG_SIZE - _INDEX.size)  # no other round's probes have it
-        missing, fruitless = list(range(len(self._probes))), 0
+        self._planned: Callable[[], None] | None = planned
+        with uncollected():
+            self._send([self._all_from(port) for port in self._senders])
+        self._tell_if_planned()
+        missing, fruitless, again = list(range(len(self._probes))), 0, False
         while missing and fruitless < self._pace.attempts:
-            again = bool(self._round.sent)
-            self._send(missing)
+            if again:
+                self._send(
+                    [[at for at in missing if self._probes[at].source == one] for one in self._senders]
+                )
             self._await()
             left = [index for index in missing if index not in self._round.arrived]
             self._round.repeated += len(missing) - len(left) if again else 0
             # While repeats still get through, the network is lossy, and a loss proves nothing.
             fruitless = 0 if again and len(left) < len(missing) else fruitless + 1
-            missing = left
+            missing, again = left, True
         self._locate([self._probes[index] for index in missing])
         return self._round
 
@@ -78,12 +90,28 @@ class Prober:
         """Between rounds, so that a small plan is not sent without pause."""
         time.sleep(max(self._pace.wait, 1 / self._pace.rate))
 
-    def _send(self, indices: Sequence[int]) -> None:
-        queues = ([one for one in indices if self._probes[one].source == port] for port in self._senders)
+    def _all_from(self, source: Port) -> Iterator[int]:
+        indices, given = self._plan.by_source.get(source, []), 0
+        while given < len(indices) or self._plan.grow(source):
+            if given < len(indices):
+                yield indices[given]
+                given += 1
+            else:
+                self._collect()
+
+    def _tell_if_planned(self) -> None:
+        if self._planned and self._plan.complete:
+            self._planned()
+            self._planned = None
+
+    def _send(self, queues: Sequence[Iterable[int]]) -> None:
+        """One from each queue at a time. Time to spare goes into the plan."""
         due = time.monotonic()
         for turn in zip_longest(*queues):
             while (now := time.monotonic()) < due:
-                time.sleep(min(due - now, _NAP))
+                if not self._plan.grow():
+                    self._tell_if_planned()
+                    time.sleep(min(due - now, _NAP))
                 self._collect()
             due = max(due, now - _MOST_BEHIND) + 1 / self._pace.rate
             for index in (one for one in turn if one is not None):

@@ -152,11 +152,12 @@ def _layouts(network: Network) -> dict[str, Layout]:
     return layouts
 
 
-def entries_of(switch: Switch) -> Iterator[Entry]:
-    """All that a packet can hit, with the default entries."""
+def entries_of(switch: Switch, actions: Collection[str]) -> Iterator[Entry]:
+    """All that a packet can hit, with the default entries, in the tables that have any of these actions."""
     for entries in switch.tables.values():
-        yield entries.default
-        yield from entries
+        if not entries.table.actions.keys().isdisjoint(actions):
+            yield entries.default
+            yield from entries
 
 
 def _values(switch: Switch, field: RecordField) -> set[int]:
@@ -166,6 +167,6 @@ def _values(switch: Switch, field: RecordField) -> set[int]:
         return {one.mask for one in field.origins}
     return {
         entry.params[origin.parameter or 0] & origin.mask
-        for entry in entries_of(switch)
+        for entry in entries_of(switch, origins)
         if (origin := origins.get(entry.action))
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from operator import attrgetter
 
 from veriproxy.model.topology import Port
 from veriproxy.p4 import code
@@ -93,11 +94,14 @@ class Rewrites:
         found: set[Var] = set()
         for switch in self._reader.network.switches.values():
             if program := switch.program:
-                calls = {(entry.action, entry.others) for entry in entries_of(switch)}
+                restored = self._restored(program)
+                writes: dict[str, set[Var]] = {}
+                for action in program.actions:
+                    if news := set(_targets(program, action.body)) - restored - found:
+                        writes.setdefault(action.name, set()).update(news)
+                calls = set(map(attrgetter("action", "others"), entries_of(switch, writes)))
                 used = {name for action, others in calls for name in (action, *dict(others))}
-                bodies = (action.body for action in program.actions if action.name in used)
-                own = {var for body in bodies for var in _targets(program, body)}
-                found |= own - self._restored(program)
+                found.update(*(writes[name] for name in used & writes.keys()))
         return found
 
     def _restored(self, program: Program) -> set[Var]:
