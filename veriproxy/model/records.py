@@ -33,6 +33,8 @@ from veriproxy.model.topology import Link, LinkKind, Port, PortFlag
 _SWITCH, _COMMAND_AND_TABLE, _PRIORITY, _MIDDLE, _COOKIES = "I", "BB", "H", "HHIIIHHH", "QQ"
 _BEFORE_MORE = f"={_SWITCH}{_COMMAND_AND_TABLE}{_PRIORITY}{_MIDDLE}"
 _HEAD = struct.Struct(f"{_BEFORE_MORE}xx{_COOKIES}")
+_COOKIE = struct.Struct(f"={_COOKIES}")  # with its mask
+pack_cookie = _COOKIE.pack
 _SWITCH_ID = struct.Struct(f"={_SWITCH}")
 _MORE = slice(struct.calcsize(_BEFORE_MORE), struct.calcsize(f"{_BEFORE_MORE}H"))
 _TERM = struct.Struct("=QQQ")  # struct vp_term
@@ -102,6 +104,11 @@ def add_packed(switch: int, table: int, priority: int, terms: bytes, slots: byte
         + terms
         + slots
     )
+
+
+def packed_start(switch: int, table: int, priority: int, terms: bytes, slots: bytes) -> bytes:
+    """What `add_packed` makes, up to the cookie. `pack_cookie(cookie, 0)`, the terms and the slots follow."""
+    return add_packed(switch, table, priority, terms, slots, 0)[: _HEAD.size - _COOKIE.size]
 
 
 def _pack_terms(match: Match) -> bytes:

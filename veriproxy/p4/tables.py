@@ -9,7 +9,7 @@ from veriproxy.p4.program import MatchKind, Table
 from veriproxy.p4.values import prefix_length
 
 # A mask over the keys laid end to end, and a value. A range is open there, and is tested afterwards.
-_Place = tuple[int, int]
+Place = tuple[int, int]
 
 
 class Entries:
@@ -59,8 +59,8 @@ class Entries:
             values[value] += (entry,)
         self.count += 1
 
-    def put_all(self, entries: Sequence[Entry], columns: Sequence[Sequence[tuple[int, int]]]) -> None:
-        """Adds many entries. `columns` has their pairs for each key."""
+    def places(self, columns: Sequence[Sequence[tuple[int, int]]]) -> Iterator[Place]:
+        """Of many entries. `columns` has their pairs for each key."""
         values: Iterable[int] = repeat(0)
         masks: Iterable[int] = repeat(0)
         for (width, is_range), column in zip(self._keys, columns, strict=True):
@@ -70,7 +70,10 @@ class Entries:
                     map(or_, values, map(itemgetter(0), column)),
                     map(or_, masks, map(itemgetter(1), column)),
                 )
-        for entry, mask, value in zip(entries, masks, values, strict=False):
+        return zip(masks, values, strict=False)
+
+    def put_all(self, entries: Iterable[Entry], places: Iterable[Place]) -> None:
+        for entry, (mask, value) in zip(entries, places, strict=False):
             alike = self._masks.get(mask)
             if alike is None or value in alike:
                 self.put(entry)
@@ -115,7 +118,7 @@ class Entries:
                 for value in [value for value in entries if not (value ^ key) & shared]:
                     yield from entries[value]
 
-    def _place(self, entry: Entry) -> _Place:
+    def _place(self, entry: Entry) -> Place:
         whole_mask = whole_value = 0
         for (width, is_range), (value, mask) in zip(self._keys, entry.match or (), strict=False):
             whole_mask = whole_mask << width | (0 if is_range else mask)

@@ -3,21 +3,25 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from veriproxy.errors import InputError
 from veriproxy.formats.config import CONFIG_NAME, Config, load_config
-from veriproxy.formats.text import excerpt, read_text
+from veriproxy.formats.text import decode_text, excerpt, read_text
 from veriproxy.model.topology import Topology
+from veriproxy.p4.alike import cut_alike
 from veriproxy.p4.bmv2 import read_program
 from veriproxy.p4.code import DROP_PORT
-from veriproxy.p4.files import read_json, uncollected
+from veriproxy.p4.files import parse_json, read_bytes, uncollected
 from veriproxy.p4.network import Network
 from veriproxy.p4.program import Program
-from veriproxy.p4.runtime_json import RuntimeReader, refuse_misspelt
+from veriproxy.p4.runtime_json import RuntimeReader
 from veriproxy.p4.switch import Switch
+from veriproxy.p4.table_reader import refuse_misspelt
 from veriproxy.p4.topology_json import read_topology
 
 _TOPOLOGY = "topology.json"
@@ -133,26 +137,34 @@ class _Folder:
             raise InputError("device_id must be a whole number", place)
         if entries and settings.get("cli_input"):
             raise InputError("commands for simple_switch_CLI are not read; give a runtime_json", place)
-        path, data = None, {}
-        if "runtime_json" in settings:
-            data = read_json(path := self._find(settings, "runtime_json", place))
-            if str(data.get("target", "bmv2")).lower() != "bmv2":
-                raise InputError(
-                    f"the target {excerpt(str(data['target']))} is not supported, only bmv2", str(path)
-                )
-            program = self._program(*(self._find(data, key, str(path)) for key in ("bmv2_json", "p4info")))
-        else:
-            compiled = [self._find(settings, "program", place)] if "program" in settings else self._compiled()
-            if len(compiled) != 1 and entries:
-                cause = "there are several" if compiled else "there is none; run make"
-                raise InputError(f'it names no "runtime_json" or "program", and in build {cause}', place)
-            program = self._program(compiled[0], _p4info_beside(compiled[0])) if len(compiled) == 1 else None
-        switch = Switch(
-            name, program, device_id=device_id, cpu_port=None if cpu_port is None else int(cpu_port)
+        blank = partial(
+            Switch, name, device_id=device_id, cpu_port=None if cpu_port is None else int(cpu_port)
         )
-        if path and entries:
-            self._reader.fill(switch, data, path)
-        return switch
+        if "runtime_json" in settings:
+            path = self._find(settings, "runtime_json", place)
+            text = decode_text(read_bytes(path), str(path))
+            if entries and (cut := cut_alike(text)):
+                with suppress(InputError):  # the plain way finds the place of a mistake
+                    switch = blank(self._named_program(cut[0], path))
+                    self._reader.fill(switch, cut[0], path, cut[1])
+                    return switch
+            data = parse_json(text, str(path))
+            switch = blank(self._named_program(data, path))
+            if entries:
+                self._reader.fill(switch, data, path)
+            return switch
+        compiled = [self._find(settings, "program", place)] if "program" in settings else self._compiled()
+        if len(compiled) != 1 and entries:
+            cause = "there are several" if compiled else "there is none; run make"
+            raise InputError(f'it names no "runtime_json" or "program", and in build {cause}', place)
+        return blank(self._program(compiled[0], _p4info_beside(compiled[0])) if len(compiled) == 1 else None)
+
+    def _named_program(self, data: Mapping[str, Any], path: Path) -> Program | None:
+        if str(data.get("target", "bmv2")).lower() != "bmv2":
+            raise InputError(
+                f"the target {excerpt(str(data['target']))} is not supported, only bmv2", str(path)
+            )
+        return self._program(*(self._find(data, key, str(path)) for key in ("bmv2_json", "p4info")))
 
     def _compiled(self) -> list[Path]:
         """Of several, the Makefile names the one for switches that name none."""

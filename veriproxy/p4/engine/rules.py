@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import Any
 
 from veriproxy.model.cover import deep_recursion
-from veriproxy.model.records import add_packed, add_record, pack_terms
+from veriproxy.model.records import add_record, pack_cookie, pack_terms, packed_start
 from veriproxy.p4 import code
 from veriproxy.p4.code import Var
 from veriproxy.p4.engine import bits, layout, slots
@@ -174,25 +174,31 @@ class _Site:
         getters = {
             action: itemgetter(*read) if read else len for (action, hit), read in self._read.items() if hit
         }
-        known: dict[object, tuple[int, list[bytes]]] = {}
-        for cookie, entry in enumerate(entries, first_cookie):
-            _, match, action, params, _, _ = entry
+        known: dict[object, tuple[list[tuple[int, int, bytes]], dict[object, Any], dict[object, bytes]]] = {}
+        for cookie, (_, match, action, params, _, _) in enumerate(entries, first_cookie):
             found = known.get(key := (action, getters[action](params)))
             if found is None:
                 cases = self._cases((action, True), params)
-                shape = matches.setdefault(tuple([one[:2] for one in cases]), len(matches))
-                found = known[key] = shape, [one[2] for one in cases]
-            terms = matches.get((match, found[0]))
+                found = known[key] = cases, matches.setdefault(tuple([one[:2] for one in cases]), {}), {}
+            cases, known_terms, starts = found
+            terms = known_terms.get(match)
             if terms is None:
-                terms = matches[match, found[0]] = self._terms(entry)
-            for priority, packed, case in terms:
-                yield add_packed(switch_id, number, priority, packed, found[1][case], cookie)
+                terms = known_terms[match] = self._terms(entries[cookie - first_cookie], cases)
+            for kind, packed in terms:
+                actions = cases[kind[0]][2]
+                start = starts.get(kind)
+                if start is None:
+                    start = starts[kind] = packed_start(switch_id, number, kind[1], packed, actions)
+                yield start + pack_cookie(cookie, 0) + packed + actions
 
-    def _terms(self, entry: Entry) -> list[tuple[int, bytes, int]]:
+    def _terms(
+        self, entry: Entry, cases: list[tuple[int, int, bytes]]
+    ) -> list[tuple[tuple[int, int, int], bytes]]:
+        """Each with its case, its priority and its size, which decide how its record starts."""
         priority, cubes = self._priority(entry), self._cubes(entry.match or ())
         return [
-            (priority, pack_terms(*cube), at)
-            for at, (value, mask, _) in enumerate(self._cases((entry.action, True), entry.params))
+            ((at, priority, len(packed := pack_terms(*cube))), packed)
+            for at, (value, mask, _) in enumerate(cases)
             for cube in (_meet(cubes, [(value, mask)]) if mask else cubes)
         ]
 

@@ -141,7 +141,7 @@ def _records(
 
 def _by_port(loader: Loader, bound: Match) -> dict[tuple[str, int | None], list[Entry]]:
     """Each table's entries, by the one ingress port that they need, if any."""
-    plan, found = loader.compiler.plan, defaultdict[tuple[str, int | None], list[Entry]](list)
+    plan, found = loader.compiler.plan, dict[tuple[str, int | None], list[Entry]]()
     steady = plan.homes.get(INGRESS_PORT) == ARRIVAL  # no statement writes it
     for name, entries in loader.switch.tables.items():
         if loader.compiler.steers(name):
@@ -152,11 +152,11 @@ def _by_port(loader: Loader, bound: Match) -> dict[tuple[str, int | None], list[
                 if key.var == INGRESS_PORT and key.mask == DROP_PORT and key.kind is MatchKind.EXACT
             )
             column = next(whole, None)
+            ports = defaultdict[int, list[Entry]](list)
             for entry in _meeting(plan, bound, entries):
-                # An egress clone has zeros for metadata.
-                found[
-                    name, (entry.match[column][0] or None) if entry.match and column is not None else None
-                ].append(entry)
+                ports[entry.match[column][0] if column is not None and entry.match else 0].append(entry)
+            # An egress clone has zeros for metadata.
+            found |= {(name, port or None): some for port, some in ports.items()}
     return found
 
 
