@@ -13,6 +13,10 @@ from tests.p4.paths import bed
 from tests.p4.paths.bed import AT_ONCE, alter, probing, route
 from tests.p4.target import Network
 from veriproxy import InputError, Port
+from veriproxy.p4.paths.plan import make_plan, start_plan
+from veriproxy.p4.paths.prober import Prober
+from veriproxy.p4.paths.reading import Reader
+from veriproxy.p4.tutorial import read_network
 
 
 @pytest.fixture
@@ -53,6 +57,21 @@ def test_probes_hit_every_rule_and_take_every_path_that_the_source_can(tmp_path)
     assert {(hop.switch, hop.hits[0][1].parameters[2]) for hops in hits for hop in hops} == rules
     assert plan.paths == len({tuple(one.at for one in way) for way in ways})
     assert (named(result), result.sent, len(result.confirmed)) == ([], fabric.flows, len(rules))
+
+
+def test_probes_leave_while_others_are_being_chosen(tmp_path):
+    fabric, cables, sizes, told = bed.paper(tmp_path, fat_tree(3), 100), {}, [], []
+    reader = Reader(read_network(tmp_path))
+    *sources, sink = sorted(reader.network.topology.hosts, key=lambda host: host.name)
+    plan = start_plan(reader, sources, [sink])
+    target = Filtered(Network.load(tmp_path), lambda _: not sizes.append(len(plan.probes)))
+    senders = {host.at: p4_paths.Cable(target, host.name, cables) for host in sources}
+    prober = Prober(reader, plan, senders, {sink.at: p4_paths.Cable(target, SINK, cables)}, AT_ONCE)
+    result = prober.run(planned=lambda: told.append(len(plan.probes)))
+    whole = make_plan(reader, sources, [sink])
+    assert sizes[0] < len(whole.probes) == 3 * fabric.flows
+    assert (told, result.sent, result.confirmed) == ([len(whole.probes)], len(whole.probes), whole.rules)
+    assert (plan.paths, named(result)) == (whole.paths, [])
 
 
 def test_a_probe_is_the_papers_packet_between_the_hosts_own_addresses(stock):
