@@ -263,3 +263,10 @@ def test_a_field_that_only_openflow_has_is_named(basic):
     (basic / "veriproxy.yaml").write_text(json.dumps({"invariants": [policy]}))
     result = run("p4", "check", basic)
     assert result.exit_code == 2 and "no field for mpls_label=3" in result.stderr
+
+
+def test_a_stack_of_unlike_headers_is_a_damaged_program(basic):
+    stack = {"name": "mixed", "id": 0, "header_type": "ipv4_t", "size": 2, "header_ids": [2, 3]}
+    edit(basic / "build" / "basic.json", lambda one: one.update(header_stacks=[stack]))
+    result = run("p4", "check", basic)
+    assert result.exit_code == 2 and "the stack 'mixed' mixes types of header" in result.stderr

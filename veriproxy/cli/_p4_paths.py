@@ -81,6 +81,13 @@ def _finite(_context: click.Context, _option: click.Parameter, value: float) -> 
 @click.command(context_settings={"show_default": True})
 @click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
 @click.option(
+    "-c",
+    "--config",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Further hosts and links. [default: DIR/veriproxy.yaml, if it exists]",
+)
+@click.option(
     "--from",
     "sources",
     metavar="HOST=INTERFACE",
@@ -119,6 +126,7 @@ def _finite(_context: click.Context, _option: click.Parameter, value: float) -> 
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def probe(
     directory: Path,
+    config: Path | None,
     sources: tuple[str, ...],
     sinks: tuple[str, ...],
     match: str,
@@ -146,7 +154,7 @@ def probe(
 
     if watch and as_json:
         raise click.UsageError("--json prints the result of one round, so it can't be used with --watch.")
-    reader = Reader(read_network(directory))
+    reader = Reader(read_network(directory, config))
     starts, ends = (
         _ends(reader.network.topology, flag, given) for flag, given in (("--from", sources), ("--to", sinks))
     )

@@ -155,7 +155,8 @@ class _Folder:
             return switch
         compiled = [self._find(settings, "program", place)] if "program" in settings else self._compiled()
         if len(compiled) != 1 and entries:
-            cause = "there are several" if compiled else "there is none; run make"
+            several = ", ".join(one.name for one in compiled[:5])
+            cause = f"there are several ({several})" if compiled else "there is none; run make"
             raise InputError(f'it names no "runtime_json" or "program", and in build {cause}', place)
         return blank(self._program(compiled[0], _p4info_beside(compiled[0])) if len(compiled) == 1 else None)
 

@@ -145,6 +145,7 @@ def test_an_end_that_does_not_work_is_bad_input_and_no_black_hole(lab, source, s
         (["--from=h1"], '--from: "h1" names no interface'),
         (["--from=h11=none/x"], '--from: no host is named "h11" (did you mean "h1"?)'),
         (["--from=h1=none/x", "--from=h1=none/y"], "repeats a host or an interface"),
+        (["--from=h1=none/x", "-c", "none.yaml"], "none.yaml: can't read it"),
         (["--from=h1=none/x", "--rate=nan"], "--rate"),
         (["--from=h1=none/x", "--attempts=1"], "--attempts"),
         (["--from=h1=none/x", "--watch", "--json"], "can't be used with --watch"),

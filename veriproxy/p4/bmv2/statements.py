@@ -55,6 +55,9 @@ class Statements:
             {one["name"]: tuple(names[id_] for id_ in one["header_ids"]) for one in raw.get(key, ())}
             for key in ("header_stacks", "header_unions")
         )
+        kinds = {one["name"]: one["header_type"] for one in raw["headers"]}
+        for stack in (name for name, held in self.stacks.items() if len({kinds[one] for one in held}) > 1):
+            raise InputError(f"the compiled program is damaged: the stack {stack!r} mixes types of header")
         self._widths: Sequence[int] = ()
 
     def _declare(
