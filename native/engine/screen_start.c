@@ -117,6 +117,10 @@ static unsigned screen_from_everywhere(struct vp_screen *screen, const struct vp
         first.key[slot].value &= first.key[slot].mask;
     }
     vp_screen_arrive(network, &first, VP_PORT_ANY);
+    /* Arriving widens a VLAN id that may have no tag. Each hop would then gather leaves anew, and one of those could
+     * hide this leaf, but not the others that it stands for. */
+    if (leaf && first.stale)
+        return wanted;
     for (uint32_t i = 0; i < network->switches.count; i++)
         first.wide |= vp_needs_wide(&network->switches.at[i]);
     screen->leaves.count = 0;

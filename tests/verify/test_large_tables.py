@@ -7,8 +7,10 @@ import random
 from itertools import pairwise
 
 import pytest
+from click.testing import CliRunner
 
 from veriproxy import Host, Link, Match, Policy, Port, PortChange, PortFlag, Topology, Verifier
+from veriproxy.cli import main
 
 ROUTERS = 5  # on a ring: port 1 is an edge, 2 leads to the next and 3 to the one before
 ACL = "acl"  # stands in the link from the last router to the first, in that direction only
@@ -137,3 +139,13 @@ def test_violations_in_large_tables_equal_the_references(seed, filtering, missin
             assert {(key, packet) for key, one in sets.items() for packet in members[one]} == wanted
             seen.update([check] * bool(wanted))
     assert seen == {"loop", "blackhole"}
+
+
+def test_a_hidden_route_with_a_loose_vlan_match_does_not_clear_the_routes_that_are_like_it(tmp_path):
+    hidden = [f"priority=1,ip,vlan_tci=0x1/0xfff,nw_dst=9.{n}.0.0/16,actions=output:1" for n in range(20)]
+    above = [f"priority=2,ip,nw_dst=9.{n}.0.0/16,actions=output:3" for n in range(20)]
+    looping = "priority=2,ip,nw_dst=10.0.0.0/16,actions=output:1"
+    (tmp_path / "s1.flows").write_text("\n".join([*hidden, *above, looping]))
+    (tmp_path / "veriproxy.yaml").write_text("links: [[s1:1, s1:2]]\ninvariants: [loop]\n")
+    done = CliRunner().invoke(main, ["check", str(tmp_path)])
+    assert done.exit_code == 1 and "ip,nw_dst=10.0.0.0/16" in done.stdout
