@@ -98,7 +98,7 @@ def cards_after(proxy, action, number):
     wait_for(lambda: len(proxy.cards) >= number, "the cards")
     return [
         (card.switch, card.in_port, card.kind, card.key, card.deed, card.stopped)
-        for card in sorted(proxy.cards, key=lambda card: card.switch != proxy.cards[0].switch)
+        for card in sorted(proxy.cards, key=lambda card: card.in_port)  # each switch has its own connection
     ]
 
 
