@@ -78,7 +78,7 @@ static unsigned traits_of(const struct vp_action *action)
     case VP_A_OUTPUT:
     case VP_A_ENQUEUE:
         if (action->arg == VP_PORT_NORMAL || action->arg == VP_PORT_TABLE)
-            return VP_INTRICATE;
+            return VP_INTRICATE | (action->arg == VP_PORT_NORMAL ? VP_WRITES : 0);
         return action->arg == VP_PORT_CONTROLLER ? 0 : VP_SENDS;
     case VP_A_CONTROLLER:
     case VP_A_SET_QUEUE:
@@ -227,6 +227,12 @@ void vp_action_writes(const struct vp_action *action, struct vp_cube *fixed, str
     case VP_A_SET_VLAN_VID:
     case VP_A_SET_VLAN_PCP:
         VARY(VLAN_TCI);
+        break;
+    case VP_A_OUTPUT:
+    case VP_A_ENQUEUE:
+    case VP_A_OUTPUT_FIELD: /* NORMAL may change the tag, and a field may name it */
+        if (action->code == VP_A_OUTPUT_FIELD || action->arg == VP_PORT_NORMAL)
+            VARY(VLAN_TCI);
         break;
     case VP_A_PUSH_MPLS:
     case VP_A_POP_MPLS:
