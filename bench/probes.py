@@ -5,6 +5,7 @@ import math
 import random
 import re
 import struct
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -65,6 +66,7 @@ class Hunt:
         ]
         if not causes:
             self.false.add(event["id"])
+            print(f"no hidden rule explains this fault: {event}", file=sys.stderr)
         for one in causes:
             self.found.setdefault(one, now - self.hidden_at[one])
             if event["switches"] == [one.switch] and event["packets"] == [{"match": one.match, "except": []}]:
