@@ -30,18 +30,17 @@ def port_statistics(version):
 
 @pytest.mark.parametrize("version", [OF10, OF13, OF15])
 def test_a_controller_sees_only_real_traffic_in_statistics_and_flow_removed_messages(ovs, version):
-    config = (
-        build(ovs, ["s1", "s2"], [("s1:2", "s2:2")], ["s1:1", "s2:1"]) + "audit: {tables: off, probes: 500}"
-    )
+    config = build(ovs, ["s1", "s2"], [("s1:2", "s2:2")], ["s1:1", "s2:1"]) + "audit: {tables: off}"
     with Controller(version) as controller, running_proxy(ovs.workspace.path, config, controller) as running:
         connect(ovs, ["s1", "s2"], *running.ports)
         s1, s2 = controller.accept_all(2)
-        running.wait_until_ready("s1", "s2")
         assert s1.flows(f"send_flow_rem,{ROUTE},actions=output:2") == []
         if version == OF10:
             assert s2.flows(f"{ROUTE},actions=drop") == []
         else:
             assert s2.flows(f"{ROUTE},actions=goto_table:1", f"table=1,{ROUTE},actions=drop") == []
+        running.configure(probes=500)  # only now: a probe that was planned without a rule may count in it
+        running.wait_until_ready("s1", "s2")
         send(ovs, "s1:1", *[udp("10.0.0.1")] * 3)
         wait_for(lambda: ovs.received("s2:2") > 30, "probes to cross")
         running.configure(probes=0.001)
@@ -112,7 +111,7 @@ def test_a_card_or_a_removal_counts_towards_the_life_of_the_rule_that_it_is_abou
 
 @pytest.mark.parametrize("version", [OF10, OF13])
 def test_real_traffic_shows_in_full_after_a_rule_has_begun_again(ovs, version):
-    config = build(ovs, ["s1"], hosts=["s1:1", "s1:2"]) + "audit: {tables: off, probes: 500}"
+    config = build(ovs, ["s1"], hosts=["s1:1", "s1:2"]) + "audit: {tables: off}"
     matches = [f"priority=5,ip,nw_dst=10.{number}.0.0/16" for number in range(5)]
     actions = ["output:2", "output:2", "mod_vlan_vid:5,resubmit(,1)", "group:1", "meter:1,output:2"]
     rules = [f"{match},actions={one}" for match, one in zip(matches, actions, strict=True)]
@@ -120,11 +119,11 @@ def test_real_traffic_shows_in_full_after_a_rule_has_begun_again(ovs, version):
     with Controller(version) as controller, running_proxy(ovs.workspace.path, config, controller) as running:
         connect(ovs, ["s1"], *running.ports)
         s1, audit = controller.accept(), running.proxy.audit
-        running.wait_until_ready("s1")
         group, meter = "group_id=1,type=all,bucket=output:2", "meter=1,pktps,band=type=drop,rate=100000"
         if version != OF10:
             assert s1.groups(group) == s1.transact(encode(version, "add-meter", meter)) == []
         assert s1.flows(*rules) == []
+        running.configure(probes=500)
         wait_for(lambda: audit.coverage.by_probes == len(rules), "every rule to be probed")
         running.configure(probes=0.001)
         assert s1.transact() == s1.transact() == []
