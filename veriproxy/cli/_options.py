@@ -1,4 +1,4 @@
-"""Options that the two proxies share."""
+"""Options that several commands share."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path

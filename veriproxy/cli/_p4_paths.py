@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from veriproxy.cli import ExitStatus
+from veriproxy.cli._options import file_option
 from veriproxy.errors import InputError, suggest
 from veriproxy.report.escape import printable
 
@@ -80,11 +81,9 @@ def _finite(_context: click.Context, _option: click.Parameter, value: float) -> 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
-@click.option(
+@file_option(
     "-c",
     "--config",
-    metavar="FILE",
-    type=click.Path(path_type=Path),
     help="Further hosts and links. [default: DIR/veriproxy.yaml, if it exists]",
 )
 @click.option(

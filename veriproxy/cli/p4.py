@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from veriproxy.cli import ExitStatus, _p4_paths
+from veriproxy.cli._options import file_option
 from veriproxy.cli._p4_run import run
 from veriproxy.errors import InputError
 from veriproxy.report.escape import printable
@@ -31,17 +32,13 @@ command.add_command(_p4_paths.probe)
 
 @command.command()
 @click.argument("directory", metavar="DIR", type=click.Path(path_type=Path))
-@click.option(
+@file_option(
     "-c",
     "--config",
-    metavar="FILE",
-    type=click.Path(path_type=Path),
     help="The invariants to check. [default: DIR/veriproxy.yaml, or else loop and blackhole]",
 )
-@click.option(
+@file_option(
     "--pcap",
-    metavar="FILE",
-    type=click.Path(path_type=Path),
     help="Also compare the paths in this capture's MRI records with the model.",
 )
 @click.option("--at", metavar="SWITCH:PORT", help="Where the capture was taken.")
